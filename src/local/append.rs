@@ -103,11 +103,10 @@ impl PageLog {
         let from = self.shared.get(Word::Allocated).max(wanted - bytes).min(wanted - 1);
         let mut to = (wanted + (wanted / 4).min(MAX_PADDING_BYTES)).next_multiple_of(ZEROS.len() as u64);
         // Syncing blocks that were written before spares the file system a journal commit, which is most
-        // of the cost of a small one.
+        // of the cost of a small one. Linux caches each write in one piece, and a sync costs in step with that.
         let padded = if sync && bytes <= ZEROS.len() as u64 {
-            let whole = std::iter::repeat_n(&ZEROS[..], ((to - from) / ZEROS.len() as u64) as usize);
-            let parts = std::iter::once(&ZEROS[..(to - from) as usize % ZEROS.len()]).chain(whole);
-            log.file.write(from, &parts.collect::<Vec<_>>())
+            let piece = |at| log.file.write(at, &[&ZEROS[..ZEROS.len().min((to - at) as usize)]]);
+            (from..to).step_by(ZEROS.len()).try_for_each(piece)
         } else {
             log.file.allocate(from..to)
         };
