@@ -71,20 +71,14 @@ pub(crate) fn seal_with_frames<M: Stored>(message: &M, frames: &[u8]) -> Bytes {
 
 /// Splits an object into the envelope that [`open`] reads, and its inline frames.
 pub(crate) fn detach(object: &Bytes) -> Decoded<(Bytes, Bytes)> {
-    check_header(object)?;
-    let end = HEADER_BYTES + (&object[8..]).get_u32_le() as usize;
-    ensure(end <= object.len(), "it is cut short")?;
+    let end = frames_end(object)?;
     let envelope = [&object[..HEADER_BYTES], &object[end..]].concat();
     Ok((envelope.into(), object.slice(HEADER_BYTES..end)))
 }
 
 /// Decodes an envelope that has no frames in it.
 pub(crate) fn open<M: Stored>(envelope: &Bytes) -> Decoded<M> {
-    check_header(envelope)?;
-    let mac = mac(envelope).filter(|mac| matches!(mac.len(), 0 | MAC_BYTES));
-    let mac = mac.ok_or(Malformed::Damaged("its length is wrong"))?;
-    let mut body = envelope.slice(HEADER_BYTES..envelope.len() - mac.len());
-    ensure(checksum(envelope, &body) == hash(envelope), "its checksum does not match")?;
+    let mut body = checked_body(envelope)?;
     ensure(envelope[6] == M::TYPE, "it is another kind of object")?;
     if envelope[7] == COMPRESSED {
         body = expand(&body)?;
@@ -94,12 +88,27 @@ pub(crate) fn open<M: Stored>(envelope: &Bytes) -> Decoded<M> {
     M::decode(body).map_err(|_| Malformed::Damaged("its message cannot be decoded"))
 }
 
+fn checked_body(envelope: &Bytes) -> Decoded<Bytes> {
+    check_header(envelope)?;
+    let mac = mac(envelope).filter(|mac| matches!(mac.len(), 0 | MAC_BYTES));
+    let mac = mac.ok_or(Malformed::Damaged("its length is wrong"))?;
+    let body = envelope.slice(HEADER_BYTES..envelope.len() - mac.len());
+    ensure(checksum(envelope, &body) == hash(envelope), "its checksum does not match")?;
+    Ok(body)
+}
+
+/// Where an object's inline frames end, and its message starts.
+fn frames_end(object: &[u8]) -> Decoded<usize> {
+    check_header(object)?;
+    let end = HEADER_BYTES + (&object[8..]).get_u32_le() as usize;
+    ensure(end <= object.len(), "it is cut short").map(|()| end)
+}
+
 /// The size of an object's message once expanded, by its own word. 0 if it cannot be opened.
 #[cfg(feature = "cli")]
 pub(crate) fn message_bytes(object: &[u8]) -> u64 {
-    let start = check_header(object).ok().map(|()| HEADER_BYTES + (&object[8..]).get_u32_le() as usize);
-    match start.and_then(|start| object.get(start..)) {
-        Some(body) if object[7] == COMPRESSED => {
+    match frames_end(object).map(|start| &object[start..]) {
+        Ok(body) if object[7] == COMPRESSED => {
             zstd::zstd_safe::get_frame_content_size(body).ok().flatten().unwrap_or(0)
         }
         body => body.map_or(0, |body| body.len() as u64),
@@ -108,11 +117,7 @@ pub(crate) fn message_bytes(object: &[u8]) -> u64 {
 
 /// Whether `object` starts as an envelope does, and does not end as that envelope should.
 pub(crate) fn is_torn(object: &Bytes) -> bool {
-    let is_whole = |envelope: &Bytes| {
-        let body = mac(envelope).map(|mac| &envelope[HEADER_BYTES..envelope.len() - mac.len()]);
-        body.is_some_and(|body| checksum(envelope, body) == hash(envelope))
-    };
-    object.starts_with(MAGIC) && !detach(object).is_ok_and(|(envelope, _)| is_whole(&envelope))
+    object.starts_with(MAGIC) && detach(object).and_then(|(envelope, _)| checked_body(&envelope)).is_err()
 }
 
 /// What follows the message in an envelope that has a whole header and no frames.

@@ -158,7 +158,8 @@ impl Remote {
             match result {
                 Ok(bytes) if received.is_empty() => return Ok(Some(bytes)),
                 Ok(bytes) => {
-                    let joined = Bytes::from([std::mem::take(&mut received), bytes.into()].concat());
+                    received.extend_from_slice(&bytes);
+                    let joined = Bytes::from(std::mem::take(&mut received));
                     // A key that was deleted and made again meanwhile gives parts of two objects.
                     if range.is_some()
                         || std::mem::replace(&mut restarted, true)

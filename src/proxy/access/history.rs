@@ -218,10 +218,11 @@ fn inherits(commit: &Commit, parent: &Commit) -> bool {
     if commit.checkpoint.is_some() {
         expected = expected.filter(|extent| extent.origin.lsn() > commit.since);
     }
-    let regrown = own.gaps(commit.page_count).last().is_none_or(|gap| gap.end <= parent.page_count + 1);
+    let unwritten = own.gaps(commit.page_count);
+    let regrown = unwritten.last().is_none_or(|gap| gap.end <= parent.page_count + 1);
     commit.since >= parent.since
         && regrown
-        && (commit.page_size == parent.page_size || own.gaps(commit.page_count).is_empty())
+        && (commit.page_size == parent.page_size || unwritten.is_empty())
         && carried.overlay(&own) == expected.overlay(&own)
 }
 
