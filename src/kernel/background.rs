@@ -8,7 +8,7 @@ use super::{
     Runtime, Session, checkpoint, gc,
     open::DOWN_PATIENCE,
     pull::{self, Look},
-    push,
+    push, slot,
     subscription::Subscription,
 };
 use crate::{
@@ -77,7 +77,7 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
     let due = interval * 3 / 4;
     if unsent && diverged.is_none() && session.pushes_unasked() {
         if db.age(Word::PushedMs) >= due
-            && let Some(turn) = db.log.locks.try_lock(Lock::Sync)?
+            && let Some((turn, session)) = slot::try_turn(&session, Lock::Sync)?
         {
             db.stamp(Word::PushedMs);
             let pushed = push::push_in_turn(&session.with_remote(|remote| remote.patient = true)).await;
@@ -129,14 +129,15 @@ fn is_upkeep_due(session: &Session) -> Result<bool> {
         && ((checkpoint::is_due(&session.runtime().seams, base) && !tried) || gc::is_due(session, base)))
 }
 
-/// Its failures have been reported, and are no reason to put off the next push.
+/// Collects garbage even if the checkpoint fails.
 async fn upkeep(session: Arc<Session>) -> Result<()> {
-    let _ = try_upkeep(&session).await;
-    Ok(())
-}
-
-async fn try_upkeep(session: &Arc<Session>) -> Result<()> {
-    checkpoint::if_due(session).await.and(gc::if_due(session).await)
+    match (checkpoint::if_due(&session).await, gc::if_due(&session).await) {
+        (Err(first), Err(second)) => {
+            session.db.report(&first);
+            Err(second)
+        }
+        (checkpointed, collected) => checkpointed.and(collected),
+    }
 }
 
 #[cfg(feature = "cli")]
@@ -144,7 +145,7 @@ pub(super) async fn upkeep_if_due(session: Arc<Session>) -> Result<()> {
     if !is_upkeep_due(&session)? {
         return Ok(());
     }
-    try_upkeep(&session.with_remote(|remote| remote.patient = true)).await
+    upkeep(session.with_remote(|remote| remote.patient = true)).await
 }
 
 /// The last push before closing. It waits at most `timeout`, and hardly at all for a remote that is down.
@@ -166,8 +167,11 @@ pub(super) async fn flush(session: &Arc<Session>) -> Result<()> {
         session.db.report_success(false);
     }
     // A program that only ever runs for a moment would otherwise never get to it.
-    if !session.db.is_known_down() && is_upkeep_due(session)? {
-        let _ = tokio::time::timeout_at(deadline, upkeep(session.clone())).await;
+    if !session.db.is_known_down()
+        && is_upkeep_due(session)?
+        && let Ok(Err(error)) = tokio::time::timeout_at(deadline, upkeep(session.clone())).await
+    {
+        session.db.report(&error);
     }
     Ok(())
 }

@@ -26,6 +26,8 @@ use std::{collections::BTreeSet, sync::Arc};
 /// two PUTs, and a cold reader may need a request for each commit since.
 const EVERY_COMMITS: u64 = 32;
 const COMMIT_BYTES: usize = 32 << 10;
+/// A large one waits for more commits, so that each bears no more than this much of it.
+const SHARE_BYTES: u64 = 4 << 10;
 /// The most pages that one moves through a proxy, without admin access.
 const VETTED_BYTES: u32 = 32 << 20;
 /// How often it starts again because another checkpoint took the number.
@@ -43,33 +45,26 @@ pub(crate) fn is_due(seams: &Seams, base: &Version) -> bool {
     let since = base.checkpoint.as_ref().map_or(base.commit.since, |checkpoint| checkpoint.content.lsn);
     let fresh = base.checkpoint.is_some() && since == base.commit.lsn;
     let large = base.commit.envelope.len() > seams.threshold(COMMIT_BYTES);
-    !fresh && (base.commit.lsn.0 - since.0 >= EVERY_COMMITS || large)
+    let bytes = base.checkpoint.as_ref().map_or(0, |checkpoint| checkpoint.object.len() as u64);
+    !fresh && (base.commit.lsn.0 - since.0 >= EVERY_COMMITS.max(bytes / SHARE_BYTES) || large)
 }
 
-/// A failure is reported here. The push that led to it stands, and the next one tries again.
+/// After a failure the push that led to it stands, and the next one tries again.
 pub(super) async fn if_due(session: &Arc<Session>) -> Result<()> {
-    let attempt = async {
-        let state = session.state()?;
-        let Some(lsn) =
-            state.base()?.filter(|base| is_due(&session.runtime().seams, base)).map(|base| base.commit.lsn)
-        else {
-            return Ok(());
-        };
-        let volume = session.volume(&state.link);
-        drop(state);
-        let Some(_turn) = session.db.log.locks.try_lock(Lock::Upkeep)? else { return Ok(()) };
-        session.db.log.shared.set(Word::UpkeepLsn, lsn.0);
-        make(session, &volume, Compaction::Routine).await.map(drop)
-    };
-    let made: Result<()> = attempt.await;
-    made.map_err(|error| error.context("cannot checkpoint")).inspect_err(|error| session.db.report(error))
+    let base = session.state()?.base()?.cloned();
+    let Some(base) = base.filter(|base| is_due(&session.runtime().seams, base)) else { return Ok(()) };
+    let Some((_turn, session)) = &slot::try_turn(session, Lock::Upkeep)? else { return Ok(()) };
+    session.db.log.shared.set(Word::UpkeepLsn, base.commit.lsn.0);
+    let volume = session.volume(&session.state()?.link);
+    let made = make(session, &volume, Compaction::Routine).await;
+    made.map(drop).map_err(|error| error.context("cannot checkpoint"))
 }
 
 pub(super) async fn on_command(session: &Arc<Session>) -> Result<Lsn> {
     if push::push(session).await? == Lsn::NONE {
         return Ok(Lsn::NONE);
     }
-    let _turn = slot::take_turn(session, Lock::Upkeep).await?;
+    let (_turn, session) = &slot::take_turn(session, Lock::Upkeep).await?;
     let volume = session.volume(&session.state()?.link);
     Ok(make(session, &volume, Compaction::Routine).await?.version.commit.lsn)
 }

@@ -5,7 +5,7 @@ use crate::{
     Key, Result, SyncMode,
     error::{err, lock},
     format::{Cipher, proto},
-    local::{Bank, Cache, PageLog, Pressure, State, Word},
+    local::{Bank, Cache, Occasion, PageLog, Pressure, State, Word},
     options::Config,
     remote::{Head, Location, Meter, Remote, Volume},
 };
@@ -29,8 +29,8 @@ pub(super) struct Database {
     pub sessions: Mutex<Vec<Weak<Session>>>,
     /// Whether this process has committed, and so should sync when it closes.
     pub wrote: AtomicBool,
-    /// A newer version that could not be moved to, because a write was open; and the link's `rewinds` then.
-    pub overtaking: Mutex<Option<(Head, u64)>>,
+    /// A newer version that could not be moved to, because a write was open; and the link then.
+    pub overtaking: Mutex<Option<(Head, Arc<proto::Link>)>>,
     pub progress: Progress,
     tidying: AtomicBool,
 }
@@ -121,6 +121,19 @@ impl Session {
         self.with_remote(|remote| *remote = remote.clone().bounded())
     }
 
+    /// Fails if another process has moved the database from this session's remote.
+    pub fn check_unmoved(&self, state: &State) -> Result<()> {
+        if state.link.remote != self.remembered {
+            return Err(err!(Stale, "the database has just been moved to another remote; try again"));
+        }
+        Ok(())
+    }
+
+    /// Fails if the volume uses a feature that only a later release may write.
+    pub fn check_features(&self) -> Result<()> {
+        self.state()?.base()?.map_or(Ok(()), |base| base.commit.check_writable())
+    }
+
     /// This session, or one like it for the remote that another process has moved the database to.
     pub fn following(self: &Arc<Self>) -> Result<Arc<Self>> {
         let link = self.state()?.link.clone();
@@ -128,7 +141,9 @@ impl Session {
             return Ok(self.clone());
         }
         let location = Location::parse(&link.remote, self.db.log.dir.parent().path())?;
-        let remote = self.runtime().remote(location, &self.config, self.db.meter.clone());
+        let Remote { location, store, .. } =
+            self.runtime().remote(location, &self.config, self.db.meter.clone());
+        let remote = Remote { location, store, ..self.remote.clone() };
         Ok(Arc::new(Self { remote, remembered: link.remote.clone(), ..(**self).clone() }))
     }
 
@@ -178,9 +193,12 @@ impl Session {
     }
 
     /// Compacts the log or saves its index on this thread, if either is due.
-    pub fn tidy(&self, closing: bool) {
-        if let Err(error) = self.db.log.tidy(self.config.cache_limit.map(|limit| limit / 8), closing) {
-            self.db.report(&error);
+    pub fn tidy(&self, occasion: Occasion) {
+        match (self.db.log.tidy(self.config.cache_limit.map(|limit| limit / 8), occasion), occasion) {
+            (Ok(()), _) => {}
+            // It was only doing the next process a favour.
+            (Err(error), Occasion::ReaderCloses) => tracing::warn!("{error}"),
+            (Err(error), _) => self.db.report(&error),
         }
     }
 
@@ -188,7 +206,7 @@ impl Session {
     pub async fn tidy_aside(self: &Arc<Self>) -> Result<()> {
         let (_turn, session) = (self.runtime().tidiers.acquire().await, self.clone());
         let tidy = move || {
-            session.tidy(false);
+            session.tidy(Occasion::Running);
             Ok(())
         };
         self.runtime().blocking(tidy).await
@@ -196,7 +214,7 @@ impl Session {
 
     pub fn relieve(self: &Arc<Self>, pressure: Pressure) {
         if pressure == Pressure::Urgent {
-            self.tidy(false);
+            self.tidy(Occasion::Running);
         } else if pressure == Pressure::Due && !self.db.tidying.swap(true, Ordering::AcqRel) {
             drop(self.run(async |session| {
                 let tidied = session.tidy_aside().await;

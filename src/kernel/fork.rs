@@ -28,6 +28,8 @@ use std::sync::Arc;
 pub(super) async fn fork(session: &Arc<Session>, name: String, point: Option<Point>) -> Result<Forked> {
     check_name(&name)?;
     let point = pin::point_or_pushed(session, point).await?;
+    let session = &session.following()?;
+    session.check_features()?;
     let parent = find::volume(session).await?;
     let forked = |control: &Control, time_ms| Forked {
         name: name.clone(),

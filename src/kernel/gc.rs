@@ -44,23 +44,19 @@ pub(super) fn is_due(session: &Session, base: &Version) -> bool {
 }
 
 pub(super) async fn if_due(session: &Arc<Session>) -> Result<()> {
-    let attempt = async {
-        let Some(_turn) = session.db.log.locks.try_lock(Lock::Upkeep)? else { return Ok(()) };
-        let state = session.state()?;
-        let Some(lsn) = state.base()?.filter(|base| is_due(session, base)).map(|base| base.commit.lsn) else {
-            return Ok(());
-        };
-        let volume = session.volume(&state.link);
-        drop(state);
-        session.db.stamp(Word::CollectedMs);
-        collect(session, &volume, None, Sweep::Routine).await?;
-        session.db.log.shared.set(Word::CollectedLsn, lsn.0);
-        Ok(())
+    let Some((_turn, session)) = &slot::try_turn(session, Lock::Upkeep)? else { return Ok(()) };
+    let state = session.state()?;
+    let Some(lsn) = state.base()?.filter(|base| is_due(session, base)).map(|base| base.commit.lsn) else {
+        return Ok(());
     };
-    let collected: Result<()> = attempt.await;
-    collected
-        .map_err(|error| error.context("cannot collect garbage"))
-        .inspect_err(|error| session.db.report(error))
+    let volume = session.volume(&state.link);
+    drop(state);
+    session.db.stamp(Word::CollectedMs);
+    collect(session, &volume, None, Sweep::Routine)
+        .await
+        .map_err(|error| error.context("cannot collect garbage"))?;
+    session.db.log.shared.set(Word::CollectedLsn, lsn.0);
+    Ok(())
 }
 
 pub(super) async fn on_command(
@@ -68,7 +64,7 @@ pub(super) async fn on_command(
     retain: Option<Retain>,
     dry_run: bool,
 ) -> Result<Collected> {
-    let _turn = slot::take_turn(session, Lock::Upkeep).await?;
+    let (_turn, session) = &slot::take_turn(session, Lock::Upkeep).await?;
     collect(
         session,
         &find::volume(session).await?,

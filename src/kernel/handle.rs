@@ -12,7 +12,7 @@ use crate::{
     Error, Options, Point, Result, Retain,
     error::{err, lock},
     format::Content,
-    local::{Lock, Word},
+    local::{Lock, Occasion, Word},
     options::Config,
     point::format_time,
 };
@@ -102,8 +102,11 @@ impl Handle {
         let last = others.is_empty();
         let settle = move |session: &Session| {
             if last && session.db.wrote.load(Ordering::Relaxed) {
-                session.tidy(true);
+                session.tidy(Occasion::WriterCloses);
                 return session.db.log.sync();
+            }
+            if last {
+                session.tidy(Occasion::ReaderCloses);
             }
             Ok(())
         };
@@ -214,7 +217,7 @@ impl Handle {
                 version = pull::pull_patiently(&session).await?;
             }
             session.db.report_success(true);
-            let _ = checkpoint::if_due(&session).await;
+            checkpoint::if_due(&session).await.unwrap_or_else(|error| session.db.report(&error));
             Ok(version.0)
         })
     }
@@ -249,7 +252,11 @@ impl Handle {
     pub fn export(&self, path: impl AsRef<Path>, point: Option<Point>, overwrite: bool) -> Task<Exported> {
         let snapshot = point.map_or_else(|| self.snapshot(), |point| self.snapshot_at(point));
         let path = path.as_ref().to_owned();
-        self.session().run(async move |_| export::export(snapshot.await?, path, overwrite).await)
+        self.session().run(async move |session| {
+            let mut snapshot = snapshot.await?;
+            snapshot.session = session;
+            export::export(snapshot, path, overwrite).await
+        })
     }
 
     /// Names a version and keeps it past `retain`. Without a point, it pushes and names that version.

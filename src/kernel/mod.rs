@@ -6,6 +6,7 @@
 
 mod background;
 mod checkpoint;
+mod copy;
 mod database;
 mod export;
 mod fetch;

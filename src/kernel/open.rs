@@ -39,7 +39,7 @@ pub(super) fn open(runtime: &Arc<Runtime>, path: PathBuf, config: Config) -> Tas
         let dir = Dir::new(marker::folder_of(&path), runtime.seams.disk.clone());
         let (marked, key) = (marker::exists(&path)?, config.load_key()?);
         let opening = Opening { runtime: runtime.clone(), path, dir, config, key, marked };
-        if !PageLog::exists(&opening.dir) {
+        if !PageLog::exists(&opening.dir)? {
             return Ok(runtime.spawn(opening.first()));
         }
         let session = opening.session(None, Arc::default())?;

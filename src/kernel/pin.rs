@@ -108,11 +108,12 @@ pub(super) async fn tag(session: &Arc<Session>, name: String, point: Option<Poin
         return Err(err!(Invalid, "{name:?} cannot be a tag, since it reads as a version or a time"));
     }
     let point = point_or_pushed(session, point).await?;
+    let session = &session.following()?;
     let volume = find::volume(session).await?;
     let (remote, key) = (&volume.remote, keys::tag(volume.id(), &name));
     // Asking again is no error: a pragma may run twice.
     if let Some(existing) = volume.pin(&key).await? {
-        return agree(&volume, &existing, find::content(session, &point).await?.lsn).await;
+        return agree(&volume, &existing, &name, find::content(session, &point).await?.lsn).await;
     }
     let (id, pin) = pin(session, &volume, &point, Folder::Holds, &name, None).await?;
     let hold = Folder::Holds.key(volume.id(), id);
@@ -121,7 +122,7 @@ pub(super) async fn tag(session: &Arc<Session>, name: String, point: Option<Poin
         // If this fails, as through a proxy without admin access, `untag` releases the hold.
         let _ = release(&volume, &hold, &pin).await;
         let theirs = Pin::decode(&theirs).map_err(|malformed| malformed.in_object(remote.describe(&key)))?;
-        return agree(&volume, &theirs, pin.content.lsn).await;
+        return agree(&volume, &theirs, &name, pin.content.lsn).await;
     }
     if volume.is_void(&pin).await? || volume.pin(&hold).await?.is_none() {
         // By now the key may hold someone else's.
@@ -131,19 +132,18 @@ pub(super) async fn tag(session: &Arc<Session>, name: String, point: Option<Poin
         return Err(err!(Busy, "the tag {name:?} was removed while it was being made"));
     }
     remote.delete(&hold).await?;
-    check_unmoved(session).map(|()| describe(&pin))
-}
-
-fn check_unmoved(session: &Session) -> Result<()> {
-    if session.state()?.link.remote != session.remembered {
-        return Err(err!(Stale, "the database has just been moved to another remote; try again"));
-    }
-    Ok(())
+    session.check_unmoved(&*session.state()?).map(|()| describe(&pin))
 }
 
 /// Succeeds if `existing` is already the tag on version `wanted`.
-async fn agree(volume: &Volume, existing: &Pin, wanted: Lsn) -> Result<Tag> {
-    let (name, lsn) = (&existing.name, existing.content.lsn);
+async fn agree(volume: &Volume, existing: &Pin, name: &str, wanted: Lsn) -> Result<Tag> {
+    let (other, lsn) = (&existing.name, existing.content.lsn);
+    if other != name {
+        return Err(err!(
+            Invalid,
+            "this remote cannot tell {name:?} from the tag {other:?}; choose another name"
+        ));
+    }
     if volume.is_void(existing).await? {
         return Err(err!(Invalid, "the removal of an earlier tag {name:?} is unfinished; untag it again"));
     }
@@ -180,9 +180,10 @@ pub(super) async fn untag(session: &Arc<Session>, name: &str) -> Result<Tag> {
             volume.remote.delete(&key).await?;
             return Err(error.context("the tag has been removed, but its version is not known"));
         }
-        Ok(Some(tag)) => release(&volume, &key, removed.insert(tag)).await?,
+        // A file system that ignores case may give another tag.
+        Ok(Some(tag)) if tag.name == name => release(&volume, &key, removed.insert(tag)).await?,
         absent => drop(absent?),
     }
-    check_unmoved(session)?;
+    session.check_unmoved(&*session.state()?)?;
     removed.as_ref().map(describe).ok_or_else(|| err!(NotFound, "there is no tag {name:?}"))
 }

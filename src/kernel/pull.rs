@@ -63,8 +63,8 @@ pub(super) async fn look(session: &Arc<Session>, look: Look) -> Result<Option<He
     // A transaction in doubt is settled here too, or a query would miss a row that arrives later.
     let in_doubt = session.state()?.link.pending.as_ref().is_some_and(|pending| pending.seq.is_none());
     let turn =
-        if in_doubt && !session.config.read_only { session.db.log.locks.try_lock(Lock::Sync)? } else { None };
-    Box::pin(slot::settle(session, turn.is_some())).await?;
+        if in_doubt && !session.config.read_only { slot::try_turn(session, Lock::Sync)? } else { None };
+    Box::pin(slot::settle(turn.as_ref().map_or(session, |(_, session)| session), turn.is_some())).await?;
     drop(turn);
     let mut state = session.state()?;
     if state.link.base == Lsn::NONE {
@@ -108,15 +108,14 @@ pub(super) async fn look(session: &Arc<Session>, look: Look) -> Result<Option<He
             now.floor = floor.clone();
         }
     })?;
+    if !applied {
+        // The database was moved meanwhile, or a reset or restore may have gone by older news than this.
+        return Box::pin(self::look(&session.following()?, look)).await;
+    }
     match news {
-        _ if !applied && session.state()?.link.remote != session.remembered => {
-            Box::pin(self::look(&session.following()?.bounded(), look)).await
-        }
-        // A reset or restore came meanwhile, and may have gone by older news than this.
-        _ if !applied => Box::pin(self::look(session, look)).await,
         News::Newer(head) => Ok(Some(head)),
         News::Broken(_) => divergence(&*session.state()?).map_or(Ok(None), Err),
-        _ => {
+        News::Nothing(_) => {
             session.db.log.shared.set(Word::ConfirmedMs, started_ms as u64);
             Ok(None)
         }
@@ -237,12 +236,13 @@ pub(super) async fn fetch(session: &Arc<Session>) -> Result<Lsn> {
 /// Moves to the remote's newest version. Without `writer`, it fails as busy if a write is open.
 pub(super) async fn pull(session: &Arc<Session>, how: Look, writer: Option<&Guard>) -> Result<Lsn> {
     for _ in 0..TRIES {
-        let started_ms = session.runtime().now_ms();
+        let (session, started_ms) = (&session.following()?, session.runtime().now_ms());
         let Some(head) = look(session, how).await? else { return Ok(session.state()?.link.base) };
         head.version.content();
+        let link = session.state()?.link.clone();
         let advanced = advance(session, &head, writer);
         if advanced.as_ref().is_err_and(|error| error.kind() == ErrorKind::Busy) {
-            *lock(&session.db.overtaking) = Some((head, session.state()?.link.rewinds));
+            *lock(&session.db.overtaking) = Some((head, link));
         }
         if advanced? {
             session.db.log.shared.set(Word::ConfirmedMs, started_ms as u64);
@@ -258,10 +258,10 @@ pub(super) async fn pull(session: &Arc<Session>, how: Look, writer: Option<&Guar
 /// Whether a pull has had to leave a version because a write was open, and that is still news.
 pub(super) fn is_overtaken(session: &Session) -> bool {
     let mut waiting = lock(&session.db.overtaking);
-    waiting.take_if(|(head, rewinds)| {
-        !session
-            .state()
-            .is_ok_and(|state| state.link.rewinds == *rewinds && state.link.base < head.version.commit.lsn)
+    waiting.take_if(|(head, then)| {
+        !session.state().map(|state| state.link.clone()).is_ok_and(|now| {
+            (now.rewinds, &now.remote) == (then.rewinds, &then.remote) && now.base < head.version.commit.lsn
+        })
     });
     waiting.is_some()
 }
@@ -272,7 +272,7 @@ pub(super) fn catch_up(session: &Arc<Session>, writer: &Guard) -> bool {
     let Some((head, _)) = waiting.flatten() else { return false };
     let seq = || session.state().map(|state| state.seq).ok();
     let before = seq();
-    advance(session, &head, Some(writer)).is_ok() && seq() != before
+    session.following().and_then(|session| advance(&session, &head, Some(writer))).is_ok() && seq() != before
 }
 
 /// Pulls, waiting for an open write transaction if it has to.
@@ -287,14 +287,14 @@ pub(super) async fn pull_patiently(session: &Arc<Session>) -> Result<Lsn> {
 }
 
 /// Makes `head` the base, unless the base is as new already. Returns false if a commit that was sent
-/// meanwhile has to be settled first.
+/// meanwhile has to be settled first, or the database has left the remote that `head` came from.
 pub(super) fn advance(session: &Arc<Session>, head: &Head, writer: Option<&Guard>) -> Result<bool> {
     let (commit, mut settled) = (&head.version.commit, true);
     session.db.log.relink(writer, |state| {
         if state.link.control.volume != commit.volume || state.link.base >= commit.lsn {
             return Ok(None);
         }
-        if state.link.pending.is_some() {
+        if state.link.pending.is_some() || state.link.remote != session.remembered {
             settled = false;
             return Ok(None);
         }

@@ -22,7 +22,7 @@ const KEPT_BYTES: usize = 16 << 20;
 
 /// Returns once every local commit made before the call is in the remote.
 pub(super) async fn push(session: &Arc<Session>) -> Result<Lsn> {
-    let _turn = slot::take_turn(session, Lock::Sync).await?;
+    let (_turn, session) = &slot::take_turn(session, Lock::Sync).await?;
     push_in_turn(session).await
 }
 
@@ -78,13 +78,12 @@ pub(super) async fn push_in_turn(session: &Arc<Session>) -> Result<Lsn> {
 /// Commits a transaction by making it the next remote version. The local log only follows, so a
 /// transaction that loses the race leaves nothing behind.
 pub(super) async fn commit_remotely(begun: Snapshot, draft: Draft, lock: WriteLock) -> Result<()> {
-    let session = &begun.session;
-    let turn = slot::take_turn(session, Lock::Sync).await?;
-    let snapshot = begun.with_view(View::Drafted(Arc::new(draft)));
-    let sent = send_draft(snapshot).await;
-    drop(turn);
-    let (snapshot, head) = match sent {
+    let (turn, session) = slot::take_turn(&begun.session, Lock::Sync).await?;
+    let (session, mut snapshot) = (&session, begun.with_view(View::Drafted(Arc::new(draft))));
+    snapshot.session = session.clone();
+    let (snapshot, head) = match send_draft(snapshot).await {
         Err(error) if error.kind() == ErrorKind::Stale => {
+            drop(turn);
             // So that the retry starts from the winner's version.
             pull::pull(&session.bounded(), Look::Quick, Some(lock.guard())).await?;
             return Err(error);
@@ -96,11 +95,13 @@ pub(super) async fn commit_remotely(begun: Snapshot, draft: Draft, lock: WriteLo
         .and_then(|_| keep_drafted(&snapshot, &head.version));
     if let Err(error) = followed {
         session.db.report(&error);
-        if session.state()?.link.base < head.version.commit.lsn {
+        if !session.state().is_ok_and(|state| state.link.base >= head.version.commit.lsn) {
             return Err(err!(InDoubt, "the commit is in the remote, but not yet visible here: {error}"));
         }
     }
-    session.relieve(session.db.log.pressure(&*session.state()?).min(Pressure::Due));
+    if let Ok(state) = session.state() {
+        session.relieve(session.db.log.pressure(&state).min(Pressure::Due));
+    }
     Ok(())
 }
 

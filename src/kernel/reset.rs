@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 pub(super) async fn reset(session: &Arc<Session>) -> Result<Reset> {
     let writer = session.db.log.locks.lock_async(Lock::Writer, session.config.timeout).await?;
-    let _turn = slot::take_turn(session, Lock::Sync).await?;
+    let (_turn, session) = &slot::take_turn(session, Lock::Sync).await?;
     slot::settle(session, false).await?;
     let snapshot = Snapshot::take(session, None)?;
     let (name, base) = (&snapshot.state.link.control.name, snapshot.state.base()?);
@@ -81,6 +81,7 @@ enum Shares {
 /// Makes a volume with the content of `snapshot`. Returns it, and how many of its pages are lost.
 async fn save(snapshot: &Snapshot, name: String, shares: Shares) -> Result<(proto::Control, u64)> {
     let (session, state) = (&snapshot.session, &snapshot.state);
+    session.check_features()?;
     let parent = session.volume(&state.link);
     let shared = match state.base()?.filter(|_| shares == Shares::WhatItCan) {
         Some(base) => share(session, &parent, base, &name).await?,
@@ -103,9 +104,11 @@ async fn save(snapshot: &Snapshot, name: String, shares: Shares) -> Result<(prot
     let mut inherited = shared.map(|shared| shared.map.clone()).unwrap_or_default();
     let (mut pages, mut lost) = (state.unpushed_pages()?.collect::<Vec<_>>(), PageMap::default());
     let mut buffer = vec![0; snapshot.page_size() as usize];
+    // A cache that cannot be opened just now must not pass for one that lacks the pages.
+    session.db.cache.refresh(&session.db.log.dir)?;
     for page in inherited.gaps(snapshot.page_count()).into_iter().flatten() {
         if !state.is_unpushed(page)? {
-            match snapshot.read_local(page, &mut buffer) {
+            match snapshot.read_known(page, &mut buffer) {
                 Ok(true) => pages.push((page, false)),
                 Err(error) if error.kind() != ErrorKind::Damaged => return Err(error),
                 _ => lost.push(Extent {

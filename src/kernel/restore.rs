@@ -21,7 +21,7 @@ const TRIES: usize = 8;
 
 pub(super) async fn restore(session: &Arc<Session>, point: &Point) -> Result<Restored> {
     let writer = session.db.log.locks.lock_async(Lock::Writer, session.config.timeout).await?;
-    let _turn = slot::take_turn(session, Lock::Sync).await?;
+    let (_turn, session) = &slot::take_turn(session, Lock::Sync).await?;
     push::push_in_turn(session).await?;
     for _ in 0..TRIES {
         pull::pull(session, Look::Quick, Some(&writer)).await?;

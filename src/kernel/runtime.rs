@@ -35,7 +35,8 @@ pub(crate) struct Runtime {
     #[cfg(test)]
     pub tasks: Mutex<Vec<tokio::task::AbortHandle>>,
     pub(super) epoch: Epoch,
-    threads: OnceLock<Result<tokio::runtime::Runtime>>,
+    threads: OnceLock<tokio::runtime::Runtime>,
+    starting: Mutex<()>,
     /// By the identity of their folders.
     pub(super) databases: Mutex<BTreeMap<(u64, u64), Weak<Database>>>,
     pub(super) bulk_reads: Semaphore,
@@ -53,6 +54,7 @@ impl Runtime {
             tasks: Mutex::default(),
             epoch: Epoch::current(),
             threads: OnceLock::new(),
+            starting: Mutex::default(),
             databases: Mutex::default(),
             bulk_reads: Semaphore::new(BULK_READS),
             uploads: Semaphore::new(UPLOADS),
@@ -94,12 +96,18 @@ impl Runtime {
             lock(&self.tasks).push(task.abort_handle());
             return Task::running(task);
         }
-        match self
-            .check_process()
-            .and_then(|()| self.threads.get_or_init(start_threads).as_ref().map_err(Clone::clone))
-        {
+        match self.check_process().and_then(|()| self.threads()) {
             Ok(threads) => Task::running(threads.spawn(work)),
             Err(error) => Task::done(Err(error)),
+        }
+    }
+
+    /// A failure to start them, as for want of descriptors, is not remembered.
+    fn threads(&self) -> Result<&tokio::runtime::Runtime> {
+        let _turn = self.threads.get().is_none().then(|| lock(&self.starting));
+        match self.threads.get() {
+            Some(threads) => Ok(threads),
+            None => start_threads().map(|started| self.threads.get_or_init(|| started)),
         }
     }
 

@@ -25,8 +25,9 @@ use crate::{
 };
 use std::sync::Arc;
 
-/// The right to push. Waits for as long as another push is getting somewhere.
-pub(super) async fn take_turn(session: &Session, lock: Lock) -> Result<Guard> {
+/// The right to push, or to do upkeep. Waits for as long as another is getting somewhere. A move to
+/// another remote takes both turns, so each comes with the session for the remote that holds meanwhile.
+pub(super) async fn take_turn(session: &Arc<Session>, lock: Lock) -> Result<(Guard, Arc<Session>)> {
     let (db, shared) = (&session.db, &session.db.log.shared);
     let failures = shared.get(Word::Failures);
     let (mut progress, started) = (shared.get(Word::Progress), tokio::time::Instant::now());
@@ -40,9 +41,14 @@ pub(super) async fn take_turn(session: &Session, lock: Lock) -> Result<Guard> {
         }
         let advanced = std::mem::replace(&mut progress, shared.get(Word::Progress)) != progress;
         if turn.is_ok() || !advanced {
-            return turn;
+            return Ok((turn?, session.following()?));
         }
     }
+}
+
+/// The same, if it is free.
+pub(super) fn try_turn(session: &Arc<Session>, lock: Lock) -> Result<Option<(Guard, Arc<Session>)>> {
+    session.db.log.locks.try_lock(lock)?.map(|turn| Ok((turn, session.following()?))).transpose()
 }
 
 /// Gets ready to write the slot after the base, and returns the fields that its commit starts with.
@@ -173,9 +179,7 @@ pub(super) async fn send(session: &Session, pending: Pending, parent_hash: &[u8]
     let mut link = None;
     session.db.log.relink(None, |state| {
         let base_hash = state.base()?.map(|base| base.commit.hash()).unwrap_or_default();
-        if state.link.remote != session.remembered {
-            return Err(err!(Stale, "the database has just been moved to another remote; try again"));
-        }
+        session.check_unmoved(state)?;
         if base_hash != parent_hash || state.link.pending.is_some() {
             return Err(overtaken(state));
         }

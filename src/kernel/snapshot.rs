@@ -114,8 +114,17 @@ impl Snapshot {
     }
 
     fn fetch(&self, page: u32) -> Task<Bytes> {
-        let (snapshot, misses) = (self.clone(), self.misses.fetch_add(1, Ordering::Relaxed));
-        self.session.run(async move |_| fetch::on_miss(&snapshot, page, misses).await)
+        let misses = self.misses.fetch_add(1, Ordering::Relaxed);
+        self.run(async move |snapshot| fetch::on_miss(&snapshot, page, misses).await)
+    }
+
+    /// Starts `work` on a copy that reads from the remote that the database has now.
+    pub(super) fn run<T, F>(&self, work: impl FnOnce(Self) -> F) -> Task<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        self.session.run(|session| work(Self { session, ..self.clone() }))
     }
 
     /// The version that has the pages that are not in the log.
@@ -227,8 +236,7 @@ impl Snapshot {
 
     /// Reads pages given in ascending order, fetching the missing ones together.
     pub(crate) fn read_pages(&self, pages: Vec<u32>) -> Task<Vec<u8>> {
-        let snapshot = self.clone();
-        self.session.run(async move |_| fetch::read_many(&snapshot, &pages).await)
+        self.run(async move |snapshot| fetch::read_many(&snapshot, &pages).await)
     }
 }
 
@@ -236,8 +244,7 @@ impl Snapshot {
 impl Snapshot {
     /// Writes the pages to a new file, atomically.
     pub(crate) fn export(&self, path: &std::path::Path) -> Task<super::report::Exported> {
-        let (snapshot, path) = (self.clone(), path.to_owned());
-        self.session.run(move |_| super::export::export(snapshot, path, false))
+        self.run(|snapshot| super::export::export(snapshot, path.to_owned(), false))
     }
 
     /// The remote commit that wrote a page, unless the page is still to be pushed.

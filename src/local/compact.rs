@@ -22,9 +22,14 @@ const MB: u64 = 1 << 20;
 /// Catching up with writers stops at this much left to copy, or after this many rounds.
 const CAUGHT_UP_BYTES: u64 = MB;
 const CATCH_UP_ROUNDS: usize = 3;
-/// The replay cost at which the index is saved: while running, and when closing.
-const RUNNING_REPLAY_COST: u64 = 1 << 17;
-const CLOSING_REPLAY_COST: u64 = 1 << 10;
+/// When the log is tidied. Saving the index takes two syncs and time in step with its size, which a
+/// process that is leaving anyway can best afford, and which one that only read should seldom pay.
+#[derive(Clone, Copy)]
+pub(crate) enum Occasion {
+    Running,
+    WriterCloses,
+    ReaderCloses,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Pressure {
@@ -39,7 +44,7 @@ impl PageLog {
     /// How much the log needs tidying. Cheap enough to ask after each commit.
     pub fn pressure(&self, state: &State) -> Pressure {
         match self.bloat(state) {
-            Pressure::None if self.index_is_due(state, false) => Pressure::Due,
+            Pressure::None if self.index_is_due(state, Occasion::Running) => Pressure::Due,
             bloat => bloat,
         }
     }
@@ -54,26 +59,34 @@ impl PageLog {
         }
     }
 
-    fn index_is_due(&self, state: &State, closing: bool) -> bool {
-        let (least, table_share) = if closing { (CLOSING_REPLAY_COST, 64) } else { (RUNNING_REPLAY_COST, 2) };
+    fn index_is_due(&self, state: &State, occasion: Occasion) -> bool {
+        let (least, table_share) = match occasion {
+            Occasion::Running => (1 << 17, 2),
+            Occasion::WriterCloses => (1 << 10, 512),
+            Occasion::ReaderCloses => (1 << 14, 32),
+        };
         self.shared.get(Word::Unindexed) > self.seams.threshold(least).max(state.table.len() / table_share)
     }
 
     /// Compacts the log or saves its index, if either is due. With `pushed_limit`, pages that the
     /// remote has are dropped once they take more than that many bytes.
-    pub fn tidy(&self, pushed_limit: Option<u64>, closing: bool) -> Result<()> {
+    pub fn tidy(&self, pushed_limit: Option<u64>, occasion: Occasion) -> Result<()> {
+        if let Occasion::ReaderCloses = occasion {
+            return self.save_overdue_index();
+        }
         let due = |state: &State| -> Result<(bool, bool)> {
             let unpushed = |_| state.unpushed_pages().map(|pages| pages.count() as u64);
             let pushed = pushed_limit.map(unpushed).transpose()?.map(|unpushed| state.table.len() - unpushed);
             let evict = pushed.map(|pages| pages * u64::from(state.page_size)) > pushed_limit;
-            Ok((evict || self.bloat(state) > Pressure::None, self.index_is_due(state, closing)))
+            Ok((evict || self.bloat(state) > Pressure::None, self.index_is_due(state, occasion)))
         };
         if due(&*self.current()?)? == (false, false) {
             return Ok(());
         }
         let _turn = self.locks.lock(Lock::Compact, PATIENCE)?;
         self.check_in_place()?;
-        let state = self.current()?;
+        // Taking the lock finishes a switch that was left undone, whose generation must not be made again.
+        let state = self.appender()?.state()?;
         let tail = state.tail;
         match due(&state)? {
             (true, _) => {
@@ -89,9 +102,27 @@ impl PageLog {
         }
     }
 
+    /// For when a writer has gone without closing, or the log has grown only by pulls. It waits for no
+    /// compaction.
+    fn save_overdue_index(&self) -> Result<()> {
+        if !self.index_is_due(&*self.current()?, Occasion::ReaderCloses) {
+            return Ok(());
+        }
+        let Some(_turn) = self.locks.try_lock(Lock::Compact)? else { return Ok(()) };
+        self.check_in_place()?;
+        self.save_index(&*self.current()?)
+    }
+
+    /// The cost counts until the attempt is over, so that a writer who closes meanwhile waits for it.
     fn save_index(&self, state: &State) -> Result<()> {
+        let covered = self.shared.get(Word::Unindexed);
+        let saved = self.write_index(state);
+        self.shared.set(Word::Unindexed, self.shared.get(Word::Unindexed).saturating_sub(covered));
+        saved
+    }
+
+    fn write_index(&self, state: &State) -> Result<()> {
         const NEXT: &str = "index.new";
-        self.shared.set(Word::Unindexed, 0);
         // Recovery trusts the log as far as the index covers it.
         self.sync()?;
         let (meta, table) = state.image(&state.table)?;

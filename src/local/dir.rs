@@ -71,6 +71,12 @@ impl Dir {
         }
     }
 
+    /// A failure to tell is an error, and not "no".
+    pub fn has(&self, name: &str) -> Result<bool> {
+        let path = self.join(name);
+        self.disk.exists(&path).map_err(|cause| Error::io("open", &path, &cause))
+    }
+
     pub fn id_of(&self, name: &str) -> Option<FileId> {
         fs::metadata(self.join(name)).ok().map(|meta| (meta.dev(), meta.ino()))
     }
@@ -78,7 +84,7 @@ impl Dir {
     /// `None` if there is no such file.
     pub fn open(&self, name: &str) -> Result<Option<DiskFile>> {
         let path = self.join(name);
-        match File::options().read(true).write(true).open(&path).and_then(above_stdio) {
+        match self.disk.open(&path).and_then(above_stdio) {
             Ok(file) => Ok(Some(DiskFile { file, path, disk: self.disk.clone() })),
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(cause) => Err(Error::io("open", &path, &cause)),
@@ -159,9 +165,6 @@ impl DiskFile {
     /// Maps the first `len` bytes and room to grow. The caller must touch only bytes that the file has.
     pub fn map(&self, len: u64) -> Result<Bytes> {
         let reserved = (len.saturating_mul(2).max(1 << 20) as usize).next_power_of_two();
-        // SAFETY: Graft never cuts a file below what a reader may touch, and what it overwrites in
-        // place is copied out and then checked against a checksum.
-        let map = unsafe { memmap2::MmapOptions::new().len(reserved).map(&self.file) };
-        self.named("map", map).map(Bytes::from_owner)
+        self.named("map", self.disk.map(&self.file, reserved)).map(Bytes::from_owner)
     }
 }

@@ -54,10 +54,10 @@ pub(crate) struct PageLog {
 
 impl PageLog {
     /// Whether `dir` holds a log, or did and has lost it.
-    pub fn exists(dir: &Dir) -> bool {
+    pub fn exists(dir: &Dir) -> Result<bool> {
         let published =
             || std::fs::read(dir.join(shared::NAME)).is_ok_and(|words| words.iter().any(|&b| b != 0));
-        dir.id_of(log_file::NAME).is_some() || published()
+        Ok(dir.has(log_file::NAME)? || published())
     }
 
     /// Identifies the database in `dir`, however its path is spelt.
@@ -71,7 +71,9 @@ impl PageLog {
         dir.make()?;
         let locks = Locks::open(dir.join(shared::NAME))?;
         let _gate = locks.lock(Lock::Gate, PATIENCE)?;
-        if let Some(mut image) = image.filter(|_| !Self::exists(&dir)) {
+        if let Some(mut image) = image
+            && !Self::exists(&dir)?
+        {
             if image.page_size == 0 {
                 image.page_size = DEFAULT_PAGE_SIZE;
             }

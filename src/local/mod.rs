@@ -29,7 +29,7 @@ mod tests;
 
 pub(crate) use cache::{Bank, Cache};
 pub(crate) use catalog::Catalog;
-pub(crate) use compact::Pressure;
+pub(crate) use compact::{Occasion, Pressure};
 pub(crate) use dir::{Dir, above_stdio};
 pub(crate) use draft::Draft;
 pub(crate) use locks::{Guard, Lock};

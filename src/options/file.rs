@@ -3,7 +3,7 @@
 use super::{Config, SHARED, URI_ONLY};
 use crate::{Result, error::err, remote::Location, text};
 use std::{
-    env,
+    env, io,
     path::{Path, PathBuf},
 };
 use toml::{Table, Value};
@@ -23,7 +23,12 @@ fn find(database: &Path) -> Option<PathBuf> {
     let mut usual = [Some(database.with_file_name(NAME)), user.map(|dir| dir.join("graft").join(NAME))]
         .into_iter()
         .flatten();
-    variable("GRAFT_CONFIG").or_else(|| usual.find(|path| path.exists()))
+    // A daemon's HOME is often closed to it. Any other failure is left for reading the file to report.
+    let out_of_reach = |cause: io::Error| {
+        matches!(cause.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::NotADirectory)
+    };
+    variable("GRAFT_CONFIG")
+        .or_else(|| usual.find(|path| path.try_exists().unwrap_or_else(|cause| !out_of_reach(cause))))
 }
 
 pub(super) fn apply_text(config: &mut Config, text: &str, base: &Path, database: &Path) -> Result<()> {

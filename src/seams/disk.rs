@@ -1,6 +1,7 @@
-//! Every call that changes local files. Reads, maps and locks go straight to the operating system,
-//! so a test's disk wraps real files and decides what a power cut would have kept.
+//! Every call that finds, maps or changes local files. Reads and locks go straight to the operating
+//! system, so a test's disk wraps real files and decides what a power cut would have kept.
 
+use memmap2::{Mmap, MmapOptions};
 use std::{
     fs::{self, File},
     io::{self, IoSlice},
@@ -10,6 +11,11 @@ use std::{
 };
 
 pub(crate) trait Disk: Send + Sync {
+    fn exists(&self, path: &Path) -> io::Result<bool>;
+    /// For reading and writing.
+    fn open(&self, path: &Path) -> io::Result<File>;
+    /// `len` may be past the file's end.
+    fn map(&self, file: &File, len: usize) -> io::Result<Mmap>;
     /// Creates a file that must not exist yet, open for reading and writing.
     fn create(&self, path: &Path) -> io::Result<File>;
     /// Writes `parts` end to end at `offset`.
@@ -28,6 +34,20 @@ pub(crate) trait Disk: Send + Sync {
 pub(crate) struct RealDisk;
 
 impl Disk for RealDisk {
+    fn exists(&self, path: &Path) -> io::Result<bool> {
+        path.try_exists()
+    }
+
+    fn open(&self, path: &Path) -> io::Result<File> {
+        File::options().read(true).write(true).open(path)
+    }
+
+    fn map(&self, file: &File, len: usize) -> io::Result<Mmap> {
+        // SAFETY: Graft never cuts a file below what a reader may touch, and what it overwrites in
+        // place is copied out and then checked against a checksum.
+        unsafe { MmapOptions::new().len(len).map(file) }
+    }
+
     fn create(&self, path: &Path) -> io::Result<File> {
         File::options().read(true).write(true).create_new(true).open(path)
     }

@@ -11,6 +11,7 @@ use crate::{
     local::marker,
     seams::{Disk, RealDisk},
 };
+use memmap2::Mmap;
 use std::{
     collections::BTreeMap,
     fs::{self, File},
@@ -36,6 +37,9 @@ pub(super) struct Drive {
     /// How many calls have changed or synced something.
     pub steps: u32,
     pub plan: BTreeMap<u32, Mishap>,
+    /// How many calls have looked for, opened or mapped a file, and which of them fail.
+    pub reads: u32,
+    pub failing_reads: Range<u32>,
     boot: u64,
     platter: Platter,
     inodes: BTreeMap<u64, Inode>,
@@ -53,6 +57,8 @@ impl Drive {
             path,
             steps: 0,
             plan: BTreeMap::new(),
+            reads: 0,
+            failing_reads: 0..0,
             boot: 1,
             platter: Platter::default(),
             inodes: BTreeMap::new(),
@@ -60,6 +66,10 @@ impl Drive {
             shared: vec![Vec::new()],
             wreck: None,
         }
+    }
+
+    pub fn heal(&mut self) {
+        (self.plan, self.failing_reads) = Default::default();
     }
 
     fn shared_path(&self) -> PathBuf {
@@ -117,6 +127,8 @@ impl Drive {
             steps,
             plan,
             boot,
+            reads: self.reads,
+            failing_reads: self.failing_reads.clone(),
             folder_synced: files.contains_key(&shared),
             ..Self::new(self.path.clone())
         };
@@ -177,6 +189,20 @@ impl ProcessDisk {
         std::panic::resume_unwind(Box::new("the process died"))
     }
 
+    /// Takes a step that changes nothing, so that only an error there is a case of its own.
+    fn read<T>(&self, what: &str, read: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        let mut drive = lock(&self.machine.drive);
+        drive.reads += 1;
+        let (step, fails) = (drive.reads, drive.failing_reads.contains(&drive.reads));
+        drop(drive);
+        if !fails {
+            return read();
+        }
+        self.machine.note(format_args!("Error at disk read {step}, {what}"));
+        self.machine.world.reach("a failed open or map");
+        Err(io::Error::other("a simulated fault"))
+    }
+
     fn notice_write(&self, drive: &Drive, file: &File, bytes: &[u8]) {
         let is = |name| {
             drive.platter.names.get(&marker::folder_of(&drive.path).join(name)).copied() == drive.inode(file)
@@ -190,6 +216,18 @@ impl ProcessDisk {
 }
 
 impl Disk for ProcessDisk {
+    fn exists(&self, path: &Path) -> io::Result<bool> {
+        self.read("a look", || RealDisk.exists(path))
+    }
+
+    fn open(&self, path: &Path) -> io::Result<File> {
+        self.read("an open", || RealDisk.open(path))
+    }
+
+    fn map(&self, file: &File, len: usize) -> io::Result<Mmap> {
+        self.read("a map", || RealDisk.map(file, len))
+    }
+
     fn create(&self, path: &Path) -> io::Result<File> {
         self.step("create", |drive| drive.create(path), |_, _| {})
     }

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{SyncMode, error::lock};
 use futures::future::join;
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, ops::Range};
 
 /// Each takes its own pages, page sizes and choice of durable commits.
 const LIVES: [(u64, SyncMode); 3] = [(1, SyncMode::Manual), (2, SyncMode::Auto), (3, SyncMode::Commit)];
@@ -30,12 +30,17 @@ const ELSEWHERE: &[Op] = &[Pull, Write(20), Push];
 const FOLLOWING: &[Op] = &[Pull, Read, Write(3), Hydrate];
 const RESETTING: &[Op] = &[Push, Reset, Read, Write(3), Close];
 
-/// Returns also how many disk steps the script took.
-fn run((seed, sync): (u64, SyncMode), plan: &[(u32, Mishap)]) -> (Outcome, u32) {
-    let mut steps = 0;
+/// Returns also how many disk steps and reads the script took.
+fn run(
+    (seed, sync): (u64, SyncMode),
+    plan: &[(u32, Mishap)],
+    failing_reads: Range<u32>,
+) -> (Outcome, u32, u32) {
+    let (mut steps, mut reads) = (0, 0);
     let outcome = simulate(Dice::new(seed), Weather::default(), HALVINGS, async |world| {
         let [here, there] = [(); 2].map(|()| Machine::new(&world, "app"));
         lock(&here.drive).plan.extend(plan.iter().copied());
+        lock(&here.drive).failing_reads = failing_reads;
         let config = |sync| {
             let mut config = world.config();
             (config.sync, config.cache_limit) = (sync, (sync == SyncMode::Auto).then_some(8 << 10));
@@ -50,22 +55,23 @@ fn run((seed, sync): (u64, SyncMode), plan: &[(u32, Mishap)]) -> (Outcome, u32) 
             here.run(ops.into(), chosen).await;
         }
         steps = lock(&here.drive).steps;
+        reads = lock(&here.drive).reads;
         here.cut_power();
         converge(&world, &[here]).await;
     });
-    (outcome, steps)
+    (outcome, steps, reads)
 }
 
 /// Runs each life with each of the plans that `plans` makes for each of its steps.
 fn at_every_step(lives: &[(u64, SyncMode)], plans: impl Fn(u32) -> Vec<Vec<(u32, Mishap)>>) {
     let (mut points, mut runs, mut reached) = (0, 0, BTreeSet::new());
     for &life in lives {
-        let (whole, steps) = run(life, &[]);
+        let (whole, steps, _) = run(life, &[], 0..0);
         whole.expect_pass(format_args!("{life:?}"));
         reached.extend(whole.reached);
         points += steps;
         for plan in (1..=steps).flat_map(&plans) {
-            let (outcome, _) = run(life, &plan);
+            let (outcome, ..) = run(life, &plan, 0..0);
             outcome.expect_pass(format_args!("{life:?} with {plan:?}"));
             assert!(
                 outcome.trace.contains(&format!("at disk step {},", plan[0].0)),
@@ -103,4 +109,20 @@ fn a_death_at_any_step_loses_nothing_committed() {
 fn an_error_at_any_step_loses_nothing_committed() {
     let then_cut = |step, later| vec![(step, Mishap::Error), (step + later, Mishap::PowerCut)];
     at_every_step(&LIVES, |step| vec![vec![(step, Mishap::Error)], then_cut(step, 3), then_cut(step, 8)]);
+}
+
+/// A shortage of descriptors or memory lasts a while, so what handles one failure meets another.
+#[test]
+fn a_failure_to_open_or_map_any_file_loses_nothing_committed() {
+    let mut points = 0;
+    for life in LIVES {
+        let (.., reads) = run(life, &[], 0..0);
+        points += reads;
+        for failing in (1..=reads).flat_map(|read| [read..read + 1, read..read + 3]) {
+            let (outcome, ..) = run(life, &[], failing.clone());
+            outcome.expect_pass(format_args!("{life:?} with reads {failing:?} failing"));
+            assert!(outcome.reached.contains("a failed open or map"), "{failing:?} never happened");
+        }
+    }
+    println!("{points} opens and maps");
 }

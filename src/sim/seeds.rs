@@ -11,7 +11,7 @@ use super::{
     world::{Outcome, World, simulate},
 };
 use crate::{Retain, SyncMode, error::lock, options::Config};
-use futures::future::{join_all, select};
+use futures::future::{join, join_all, select};
 use std::{
     collections::BTreeMap,
     ops::Range,
@@ -24,9 +24,10 @@ use tokio::time::{Instant, sleep};
 const USUAL_SEEDS: Range<u64> = 0..500;
 
 /// The usual seeds must take each of these.
-const RARE_PATHS: [&str; 19] = [
+const RARE_PATHS: [&str; 20] = [
     "a checkpoint",
     "a commit that only its receipt can settle",
+    "a failed open or map",
     "a failed sync",
     "a fork",
     "a local compaction",
@@ -58,7 +59,8 @@ fn run(seed: u64) -> Outcome {
     simulate(dice, weather, halvings, async |world| {
         let (mix, machines) = (mix(&world.dice), Mutex::new(Vec::new()));
         let lives = (0..world.dice.roll(2..5)).map(|number| live(&world, number, &mix, &machines));
-        select(pin!(join_all(lives)), pin!(misbehave(&world, &machines))).await;
+        let faults = join(misbehave(&world, &machines), fail_reads(seed, &machines));
+        select(pin!(join_all(lives)), pin!(faults)).await;
         let machines = lock(&machines).clone();
         settle(&world, &machines).await;
     })
@@ -150,6 +152,21 @@ async fn misbehave(world: &World, machines: &Mutex<Vec<Arc<Machine>>>) {
                 }
             }
         }
+    }
+}
+
+/// Under one seed in four, now and then leaves a machine short of descriptors or memory.
+async fn fail_reads(seed: u64, machines: &Mutex<Vec<Arc<Machine>>>) {
+    let dice = Dice::new(!seed);
+    if seed % 4 != 1 {
+        return;
+    }
+    loop {
+        sleep(dice.millis(1..400)).await;
+        let machine = dice.pick(&lock(machines));
+        let mut drive = lock(&machine.drive);
+        let first = drive.reads + dice.roll(1..12);
+        drive.failing_reads = first..first + dice.pick(&[1, 1, 2, 3, 10]);
     }
 }
 

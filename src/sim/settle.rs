@@ -43,7 +43,7 @@ pub(super) async fn settle(world: &Arc<World>, machines: &[Arc<Machine>]) {
 pub(super) async fn converge(world: &Arc<World>, machines: &[Arc<Machine>]) {
     world.calm.store(true, Ordering::Relaxed);
     world.note(format_args!("the faults stop"));
-    machines.iter().for_each(|machine| lock(&machine.drive).plan.clear());
+    machines.iter().for_each(|machine| lock(&machine.drive).heal());
     sleep(LONGEST_FLIGHT * 2).await;
     // An interrupted removal is finished by running it again.
     remove_where(world, |bucket, volume| !bucket.volumes[&volume].is_live()).await;

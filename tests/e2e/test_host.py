@@ -1,6 +1,8 @@
 """What the program and the people around a database do to its files and its pragmas."""
 
+import resource
 import shutil
+import sqlite3
 import stat
 
 import pytest
@@ -85,3 +87,21 @@ def test_exclusive_connection_sees_its_own_pull_and_restore(pushed, server, comm
     replica.sql(command.format("restore(1)"))
     assert replica.column("SELECT x FROM t") == [1]
     assert replica.value("PRAGMA locking_mode") == "exclusive"
+
+
+def push_with_no_descriptor_to_spare(db):
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (0, limits[1]))
+    try:
+        db.execute("PRAGMA graft_push")
+    except sqlite3.Error as error:
+        return str(error)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
+def test_shortage_of_descriptors_is_not_remembered(pushed, laptop):
+    db = laptop.connect()
+    db.sql("INSERT INTO t VALUES (2)")
+    assert "cannot start Graft's threads" in db.call(push_with_no_descriptor_to_spare)
+    assert db.push() == 2

@@ -72,3 +72,15 @@ def test_tagged_version_outlives_gc_until_untagged(db, lab, new_machine):
     assert lab.stored_bytes() < 50_000
     with pytest.raises(SqlError, match="keep"):
         new_machine().connect(at="keep")
+
+
+def test_store_that_ignores_case_does_not_confuse_two_tags(pushed, lab):
+    pushed.graft("tag", "good")
+    [key] = lab.keys("/tags/good")
+    lab.blobs[key.replace("good", "GOOD")] = lab.blobs[key]
+
+    with pytest.raises(SqlError, match="there is no tag"):
+        pushed.graft("untag", "GOOD")
+    with pytest.raises(SqlError, match="choose another name"):
+        pushed.graft("tag", "GOOD")
+    assert tags(pushed) == {"good": 1}

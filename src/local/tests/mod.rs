@@ -2,6 +2,7 @@
 
 mod fuzz;
 mod golden;
+mod switch;
 
 use super::{
     record::{Kind, Record},
@@ -90,7 +91,7 @@ fn commit_bytes(log: &PageLog, page: u32, bytes: &[u8]) {
 
 fn save_index(log: &PageLog) {
     log.shared.set(Word::Unindexed, u64::MAX);
-    log.tidy(None, true).unwrap();
+    log.tidy(None, Occasion::WriterCloses).unwrap();
 }
 
 /// Each page is filled with its own number.

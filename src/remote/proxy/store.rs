@@ -31,7 +31,7 @@ const MAX_REASON_CHARS: usize = 400;
 /// The connections to one proxy, which the databases of a process share.
 struct Endpoint {
     url: Url,
-    client: OnceLock<Option<Client>>,
+    client: OnceLock<Client>,
     requests: Semaphore,
 }
 
@@ -59,6 +59,11 @@ struct Problem {
 }
 
 impl Endpoint {
+    /// A failure to build it is not remembered.
+    fn client(&self) -> Option<&Client> {
+        self.client.get().or_else(|| self.build_client().map(|built| self.client.get_or_init(|| built)))
+    }
+
     fn build_client(&self) -> Option<Client> {
         use_ring();
         let mut builder = Client::builder()
@@ -103,9 +108,10 @@ impl ProxyStore {
         path: impl IntoIterator<Item = &'a str>,
         query: &[(&str, Option<String>)],
     ) -> Attempt<RequestBuilder> {
-        let client = self.endpoint.client.get_or_init(|| self.endpoint.build_client()).as_ref();
-        let client =
-            client.ok_or_else(|| refused("no trusted certificates were found; set SSL_CERT_FILE"))?;
+        let client = self
+            .endpoint
+            .client()
+            .ok_or_else(|| refused("no trusted certificates were found; set SSL_CERT_FILE"))?;
         let mut url = self.endpoint.url.clone();
         url.path_segments_mut()
             .map_err(|()| refused("its URL has no path"))?

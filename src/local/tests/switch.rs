@@ -1,0 +1,24 @@
+//! A compaction that is cut short as it replaces the log, with another process looking on.
+
+use super::*;
+use crate::seams::Seams;
+
+#[test]
+fn a_compaction_after_an_unfinished_one_loses_no_later_commit() {
+    let (folder, first) = example();
+    let seams = Seams { halvings: 31, ..Seams::real() };
+    let second = PageLog::open(first.dir.clone(), seams, None).unwrap();
+    (0..8).for_each(|_| commit_bytes(&second, 2, &[second.current().unwrap().seq as u8; PAGE_SIZE]));
+
+    // As if the first had died straight after its rename.
+    let (generation, tail) = first.shared.published();
+    first.compact(first.current().unwrap(), false).unwrap();
+    first.shared.publish(generation, tail);
+    first.shared.set(Word::Switching, 1);
+
+    second.tidy(None, Occasion::Running).unwrap();
+    commit(&second, 3);
+    drop((first, second));
+
+    assert_eq!(folder.open(None).unwrap().current().unwrap().page_count, 3);
+}
