@@ -50,7 +50,9 @@ pub(super) async fn move_to(session: &Arc<Session>, location: Location) -> Resul
     let mut rebased = (None, Floor::default());
     if state.link.newest != Lsn::NONE {
         copied += copy_volume(session, &there.remote).await?;
-        rebased = accept(&there, &state).await?;
+        let accepted = accept(&there, &state).await;
+        check_still(&state.link, &*session.state()?)?;
+        rebased = accepted?;
     }
     switch(&there, &state.link, rebased)?;
     session.sync_log().await?;
@@ -90,12 +92,17 @@ async fn accept(there: &Arc<Session>, state: &State) -> Result<(Option<Arc<Versi
     Ok((theirs.map(|theirs| theirs.version), head.floor))
 }
 
-/// `copied` is the link as it was when the copy was made.
+/// Fails if a version has been seen since the copy was made, when the link was `copied`.
+fn check_still(copied: &Link, now: &State) -> Result<()> {
+    if (now.link.base, now.link.newest) != (copied.base, copied.newest) {
+        return Err(err!(Busy, "another machine is writing to the old remote; stop it, and move again"));
+    }
+    Ok(())
+}
+
 fn switch(there: &Session, copied: &Link, (base, floor): (Option<Arc<Version>>, Floor)) -> Result<()> {
     there.db.log.relink(None, |state| {
-        if (state.link.base, state.link.newest) != (copied.base, copied.newest) {
-            return Err(err!(Busy, "another machine is writing to the old remote; stop it, and move again"));
-        }
+        check_still(copied, state)?;
         let (remote, proven) = (there.remembered.clone(), state.link.newest != Lsn::NONE);
         Ok(Some(state.relink(Link { remote, proven, floor, ..(*state.link).clone() }, base.as_deref())))
     })

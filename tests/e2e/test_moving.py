@@ -135,10 +135,11 @@ def test_second_move_leaves_the_old_remotes_checkpoint_behind(
     assert other.graft("verify")["ok"]
 
 
-def test_move_is_refused_if_the_old_remote_is_seen_to_go_on(pushed, laptop, server, lab):
+@pytest.mark.parametrize(("verb", "key"), [("PUT", "names/app.db"), ("GET", "moved/{volume}/log/")])
+def test_move_is_refused_if_the_old_remote_is_seen_to_go_on(pushed, laptop, server, lab, verb, key):
     other, moved_to = server.connect(), lab.remote("moved").url
     with ThreadPoolExecutor() as pool:
-        with lab.pause("PUT", "names/app.db") as pause:
+        with lab.pause(verb, key.format(**pushed.status())) as pause:
             move = pool.submit(laptop.graft, "remote", "app.db", moved_to)
             wait_until(pause.is_reached, "all is copied")
             other.publish("INSERT INTO t VALUES (2)")
