@@ -79,7 +79,9 @@ class Rivals:
         """Both get the same updates. Litestream pushes each when its daemon is asked to."""
         self.programs.run(self.graft, "push", pushes)
         daemon = [str(LITESTREAM), "replicate", "-config", str(self.config)]
-        sync = [LITESTREAM, "sync", "-wait", "-socket", self.socket, self.folder / "plain.db"]
+        # The daemon first makes a snapshot, which at ten times the size outlasts the usual timeout.
+        patiently = ["-wait", "-timeout", "900"]
+        sync = [LITESTREAM, "sync", *patiently, "-socket", self.socket, self.folder / "plain.db"]
         with subprocess.Popen(daemon, env=self.programs.env) as running:
             try:
                 wait_until(Path(self.socket).exists, "Litestream listens")
