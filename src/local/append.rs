@@ -105,8 +105,8 @@ impl PageLog {
         // Syncing blocks that were written before spares the file system a journal commit, which is most
         // of the cost of a small one. Linux caches each write in one piece, and a sync costs in step with that.
         let padded = if sync && bytes <= ZEROS.len() as u64 {
-            let piece = |at| log.file.write(at, &[&ZEROS[..ZEROS.len().min((to - at) as usize)]]);
-            (from..to).step_by(ZEROS.len()).try_for_each(piece)
+            let piece = |at: u64| log.file.write(at.max(from), &[&ZEROS[from.saturating_sub(at) as usize..]]);
+            (from - from % ZEROS.len() as u64..to).step_by(ZEROS.len()).try_for_each(piece)
         } else {
             log.file.allocate(from..to)
         };

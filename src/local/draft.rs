@@ -19,6 +19,9 @@ use std::{collections::BTreeMap, sync::Arc};
 const SPILL_BYTES: usize = 1 << 20;
 /// Linux caches a write in one piece, and overwriting a page in it costs in step with the piece's size.
 const OVERWRITTEN_SPILL_BYTES: usize = 64 << 10;
+/// SQLite writes a page each time its cache spills it, which in a large index is very often. So a spilled
+/// page that is written again waits in memory, until there is this much of them.
+const REWRITTEN_BYTES: usize = 16 << 20;
 /// A commit of up to this much is worth comparing with the pages that it replaces.
 const PATCHED_BYTES: usize = 256 << 10;
 
@@ -31,13 +34,15 @@ pub(crate) struct Draft {
     buffer: Vec<u8>,
     /// The place in `buffer` and the checksum of each page there.
     buffered: BTreeMap<u32, (usize, u32)>,
-    spilled: Option<Spilled>,
+    spilled: Option<Box<Spilled>>,
 }
 
 struct Spilled {
     log: Arc<LogFile>,
     map: Bytes,
     table: Table,
+    /// Newer than what `table` points at, each with its checksum.
+    rewritten: BTreeMap<u32, (Box<[u8]>, u32)>,
     overwritten: bool,
 }
 
@@ -62,6 +67,10 @@ impl Draft {
     pub fn read(&self, page: u32, into: &mut [u8]) -> Result<bool> {
         if let Some(&(at, _)) = self.buffered.get(&page) {
             into.copy_from_slice(&self.buffer[at..at + into.len()]);
+        } else if let Some((bytes, _)) =
+            self.spilled.as_ref().and_then(|spilled| spilled.rewritten.get(&page))
+        {
+            into.copy_from_slice(bytes);
         } else if let Some(spilled) = &self.spilled
             && let Ok(Some(entry)) = spilled.table.get(page)
         {
@@ -98,21 +107,20 @@ impl Draft {
             *old = checksum;
             return Ok(());
         }
-        // SQLite writes a page each time its cache spills it, which in a large index is very often.
         if let Some(spilled) = &mut self.spilled
-            && let Ok(Some(entry)) = spilled.table.get(page)
-            && log.appender()?.overwrite(&spilled.log, entry.offset, bytes)?
+            && let Ok(Some(_)) = spilled.table.get(page)
         {
-            let _ = spilled.table.set(page, Some(Entry { checksum, ..entry }));
             spilled.overwritten = true;
-            return Ok(());
+            let has_room = spilled.rewritten.len() * bytes.len() <= log.seams.threshold(REWRITTEN_BYTES);
+            if has_room || spilled.rewritten.contains_key(&page) {
+                spilled.rewritten.insert(page, (bytes.into(), checksum));
+                return Ok(());
+            }
+            self.write_back(log)?;
+            self.spill_if_full(log)?;
+            return self.put(log, page, bytes, checksum);
         }
-        let overwritten = self.spilled.as_ref().is_some_and(|spilled| spilled.overwritten);
-        if self.buffer.len()
-            >= log.seams.threshold(if overwritten { OVERWRITTEN_SPILL_BYTES } else { SPILL_BYTES })
-        {
-            self.spill(log)?;
-        }
+        self.spill_if_full(log)?;
         self.buffered.insert(page, (self.buffer.len(), checksum));
         self.buffer.extend_from_slice(bytes);
         self.forget_spilled(page..page + 1);
@@ -131,6 +139,7 @@ impl Draft {
 
     fn forget_spilled(&mut self, pages: std::ops::Range<u32>) {
         if let Some(spilled) = &mut self.spilled {
+            spilled.rewritten.extract_if(pages.clone(), |_, _| true).for_each(drop);
             // A table built in memory has no checksum to fail.
             let _ = spilled.table.clear(pages);
         }
@@ -143,7 +152,7 @@ impl Draft {
         pages
     }
 
-    /// Every page written, given where the buffer will be.
+    /// Every page written, given where the buffer will be. A rewritten page is listed as it was spilled.
     fn written(&self, buffer_at: u64) -> impl Iterator<Item = Written> + '_ {
         let spilled = self.spilled.iter().flat_map(|spilled| spilled.table.after(0)).flatten();
         let spilled =
@@ -156,7 +165,13 @@ impl Draft {
         }))
     }
 
-    fn spill(&mut self, log: &PageLog) -> Result<()> {
+    fn spill_if_full(&mut self, log: &PageLog) -> Result<()> {
+        let overwritten = self.spilled.as_ref().is_some_and(|spilled| spilled.overwritten);
+        if self.buffer.len()
+            < log.seams.threshold(if overwritten { OVERWRITTEN_SPILL_BYTES } else { SPILL_BYTES })
+        {
+            return Ok(());
+        }
         let appender = self.appender(log)?;
         let state = appender.state()?;
         let start = appender.append(Kind::Pages, &self.buffer, |_| Bytes::new(), false)?;
@@ -165,9 +180,10 @@ impl Draft {
             log: state.log.clone(),
             map: state.map.clone(),
             table: Table::default(),
+            rewritten: BTreeMap::new(),
             overwritten: false,
         };
-        let spilled = self.spilled.get_or_insert_with(fresh);
+        let spilled = self.spilled.get_or_insert_with(|| Box::new(fresh()));
         if (spilled.map.len() as u64) < end {
             spilled.map = spilled.log.file.map(end)?;
         }
@@ -177,6 +193,27 @@ impl Draft {
             )?;
         }
         self.buffer.clear();
+        Ok(())
+    }
+
+    /// Puts each rewritten page over its spilled copy, or in the buffer if it is too late for that.
+    fn write_back(&mut self, log: &PageLog) -> Result<()> {
+        let appender = self.appender(log)?;
+        let Some(spilled) = &mut self.spilled else { return Ok(()) };
+        while let Some((&page, &(ref bytes, checksum))) = spilled.rewritten.first_key_value() {
+            let entry = match spilled.table.get(page) {
+                Ok(Some(entry)) if appender.overwrite(&spilled.log, entry.offset, bytes)? => {
+                    Some(Entry { checksum, ..entry })
+                }
+                _ => {
+                    self.buffered.insert(page, (self.buffer.len(), checksum));
+                    self.buffer.extend_from_slice(bytes);
+                    None
+                }
+            };
+            let _ = spilled.table.set(page, entry);
+            spilled.rewritten.pop_first();
+        }
         Ok(())
     }
 
@@ -194,7 +231,7 @@ impl Draft {
             let mut bytes = vec![0; self.page_size as usize];
             for written in self.written(0) {
                 self.read(written.page, &mut bytes)?;
-                moved.put(log, written.page, &bytes, written.checksum)?;
+                moved.put(log, written.page, &bytes, page_checksum(&bytes))?;
             }
             *self = moved;
         }
@@ -205,12 +242,17 @@ impl Draft {
         /// For the record's header, and for a push's record that may come between.
         const MARGIN_BYTES: u64 = 4096;
         if self.spilled.is_some() {
-            self.appender(log)?;
+            self.write_back(log)?;
         }
         log.reserve(
             self.buffer.len() as u64 + self.len() * CommitMeta::PAGE_BYTES as u64 + MARGIN_BYTES,
             sync,
         )
+    }
+
+    #[cfg(test)]
+    pub(super) fn pages_in_memory(&self) -> usize {
+        self.buffered.len() + self.spilled.as_ref().map_or(0, |spilled| spilled.rewritten.len())
     }
 
     /// The number of pages written.

@@ -2,6 +2,7 @@
 
 mod fuzz;
 mod golden;
+mod spills;
 mod switch;
 
 use super::{
