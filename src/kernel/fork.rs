@@ -29,7 +29,6 @@ pub(super) async fn fork(session: &Arc<Session>, name: String, point: Option<Poi
     check_name(&name)?;
     let point = pin::point_or_pushed(session, point).await?;
     let session = &session.following()?;
-    session.check_features()?;
     let parent = find::volume(session).await?;
     let forked = |control: &Control, time_ms| Forked {
         name: name.clone(),
@@ -54,6 +53,10 @@ pub(super) async fn fork(session: &Arc<Session>, name: String, point: Option<Poi
         };
     }
 
+    let base = session.state()?.base()?.cloned();
+    if let Some(head) = parent.head(base.as_deref()).await? {
+        head.version.commit.check_writable()?;
+    }
     let (id, Pin { content, .. }) = pin::pin(session, &parent, &point, Folder::Forks, &name, None).await?;
     let control = control(session, id, &name, content.lsn, &parent.control, Some(content.lsn));
     session.remote.introduce(&control).await?;

@@ -31,6 +31,8 @@ mod snapshot;
 mod subscription;
 mod sweep;
 mod task;
+#[cfg(test)]
+mod tests;
 mod upload;
 mod verify;
 mod writer;

@@ -42,7 +42,9 @@ pub(super) async fn move_to(session: &Arc<Session>, location: Location) -> Resul
     let _turns = (slot::take_turn(session, Lock::Sync).await?, slot::take_turn(session, Lock::Upkeep).await?);
     session.check_unmoved(&*session.state()?)?;
     slot::settle(session, true).await?;
-    pull::look(session, Look::Thorough).await?;
+    if let Some(head) = pull::look(session, Look::Thorough).await? {
+        head.version.commit.check_writable()?;
+    }
     let state = session.state()?;
     if let Some(error) = pull::divergence(&state) {
         return Err(error);
