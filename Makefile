@@ -15,7 +15,7 @@ BINDIR ?= /usr/local/bin
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
 .NOTPARALLEL:
-.PHONY: all extension cli wheels setup venv demo lint test e2e soak bench install uninstall clean
+.PHONY: all extension cli examples wheels setup venv demo lint test e2e soak bench install uninstall clean
 
 all: extension cli
 
@@ -26,6 +26,12 @@ extension: setup
 cli: setup
 	cargo build --release --locked --bin graft
 	@scripts/place.sh "$(CARGO_TARGET_DIR)/release/graft" $(CLI)
+
+examples: setup
+	cargo build --release --locked --examples
+	@for name in $(basename $(wildcard examples/*.rs)); do \
+	    scripts/place.sh "$(CARGO_TARGET_DIR)/release/$$name" "dist/$$name" || exit; \
+	done
 
 wheels: all
 	@scripts/setup.sh wheels
@@ -49,11 +55,12 @@ lint: venv
 	$(VENV)/ruff format --check
 	$(VENV)/mypy
 
-test: lint all
-	cargo test --release --locked
-	$(PYTEST)
+# The end-to-end tests spend much of their time waiting, and the Rust tests are built and run in it.
+test: lint all examples
+	nice cargo test --release --locked >dist/rust-tests.log 2>&1 & \
+	$(PYTEST); e2e=$$?; wait $$!; rust=$$?; cat dist/rust-tests.log; exit $$((e2e || rust))
 
-e2e: venv all
+e2e: venv all examples
 	$(PYTEST)
 
 soak: venv all

@@ -121,8 +121,14 @@ install_packages $(missing_packages)
 if [ "$goal" = test ]; then
     install_rust_component fmt rustfmt
     install_rust_component clippy clippy
-    install_azurite
-    install_better_sqlite3
+    # Each spends part of its time waiting for a download.
+    install_azurite &
+    installing=$!
+    install_better_sqlite3 &
+    installing="$installing $!"
     install_datasette stable
     install_datasette alpha
+    for job in $installing; do
+        wait "$job"
+    done
 fi
