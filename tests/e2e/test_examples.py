@@ -1,5 +1,7 @@
 """Every program in examples/ runs, and leaves what it says in the remote."""
 
+import json
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -11,7 +13,6 @@ from harness.paths import VENV
 from harness.web import WebServer
 
 EXAMPLES = ROOT / "examples"
-BUILT = ROOT / "dist" / "examples"
 
 
 @pytest.fixture(autouse=True)
@@ -21,6 +22,15 @@ def environment(laptop, site_packages):
         "PYTHONPATH": f"{site_packages}:{EXAMPLES}",
         "NODE_PATH": str(VENV / "better-sqlite3" / "node_modules"),
     }
+
+
+def rust_example(name):
+    """`cargo test` has built it already, unless these tests are run alone."""
+    cargo = ["cargo", "build", "--release", "--locked", "--examples", "--message-format=json"]
+    built = subprocess.run(cargo, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True)
+    programs = (json.loads(line).get("executable") or "" for line in built.stdout.splitlines())
+    [program] = (program for program in programs if program.endswith(f"/examples/{name}"))
+    return program
 
 
 def test_python_example(laptop, server):
@@ -67,14 +77,14 @@ def test_django_workers_share_one_database(laptop, server, flags):
 @pytest.mark.timeout(1200)
 def test_rusqlite_example(laptop, server):
     del laptop.env["LD_LIBRARY_PATH"]
-    output = laptop.output([BUILT / "notes"])
+    output = laptop.output([rust_example("notes")])
     assert output.splitlines()[-1] == "replica: written in Rust"
     assert server.connect("notes.db").column("SELECT * FROM notes") == ["written in Rust"]
 
 
 @pytest.mark.timeout(1200)
 def test_pages_example(laptop, server):
-    output = laptop.output([BUILT / "pages"])
+    output = laptop.output([rust_example("pages")])
     assert output.splitlines() == ["version 1: first", "version 2: second"]
     server.graft("export", "pages", "copy")
     assert (server.dir / "copy").read_bytes() == b"second".ljust(4096)

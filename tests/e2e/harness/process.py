@@ -36,9 +36,11 @@ class Process:
         self._replies = self._channel.makefile("rb")
         self._output = tempfile.TemporaryFile()  # noqa: SIM115
         worker = Path(__file__).with_name("worker.py")
+        # Only apsw needs site-packages, which are slow to set up.
+        python = [sys.executable, "-IS" if driver == "stock" else "-I", "-X", "faulthandler"]
         with theirs:
             self._child = subprocess.Popen(
-                [sys.executable, "-I", "-X", "faulthandler", worker, driver, str(theirs.fileno())],
+                [*python, worker, driver, str(theirs.fileno())],
                 cwd=cwd,
                 env=env,
                 stdin=subprocess.DEVNULL,

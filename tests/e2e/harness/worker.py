@@ -1,15 +1,18 @@
 """The child side of `Process`: holds SQLite connections and answers pickled requests.
 
-Usage: worker.py DRIVER SOCKET_FD. It imports nothing from the harness, so that it starts fast.
+Usage: worker.py DRIVER SOCKET_FD. The tests start thousands, so it imports as little as it can.
 """
 
+from __future__ import annotations
+
+import _pickle as pickle
 import importlib
-import pickle
-import socket
 import sys
-import traceback
-from collections.abc import Iterator
-from typing import Any
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+    from typing import Any
 
 
 class Worker:
@@ -49,6 +52,8 @@ class Worker:
             code = getattr(error, "sqlite_errorcode" if self.stock else "extendedresult", 1)
             return "sql", (str(error), code)
         except Exception:
+            import traceback
+
             return "bug", traceback.format_exc()
 
     def _connect(self, uri: str) -> Any:
@@ -72,10 +77,11 @@ class Worker:
 
 def main() -> None:
     worker = Worker(sys.argv[1])
-    channel = socket.socket(fileno=int(sys.argv[2]))
-    requests = channel.makefile("rb")
-    while requests.peek(1):
-        channel.sendall(pickle.dumps(worker.answer(*pickle.load(requests))))
+    channel = int(sys.argv[2])
+    with open(channel, "rb") as requests, open(channel, "wb", closefd=False) as replies:
+        while requests.peek(1):
+            replies.write(pickle.dumps(worker.answer(*pickle.load(requests))))
+            replies.flush()
 
 
 if __name__ == "__main__":

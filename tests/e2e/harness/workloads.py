@@ -9,11 +9,13 @@ from typing import Any
 def fill(db: Any, rows: int, seed: int) -> None:
     """Four rows fill a 4 KB page. They join the open transaction, if there is one."""
     generator = random.Random(seed)
-    db.execute("SAVEPOINT fill")
+    joins = db.in_transaction
+    # A transaction that reads first cannot wait for the write lock, which a replicator may hold.
+    db.execute("SAVEPOINT fill" if joins else "BEGIN IMMEDIATE")
     db.execute("CREATE TABLE IF NOT EXISTS blobs(id INTEGER PRIMARY KEY, data BLOB)")
     values = ((generator.randbytes(1000),) for _ in range(rows))
     db.executemany("INSERT INTO blobs(data) VALUES (?)", values)
-    db.execute("RELEASE fill")
+    db.execute("RELEASE fill" if joins else "COMMIT")
 
 
 def digest(db: Any) -> str:
