@@ -3,7 +3,7 @@ EXTENSION := dist/lib/graft.so
 CLI := dist/bin/graft
 EXTENSION_FEATURES := --no-default-features --features extension
 VENV := .venv/bin
-PYTEST := $(VENV)/pytest --numprocesses 2
+PYTEST := $(VENV)/pytest --numprocesses 3
 
 # `.load graft` searches only the loader's built-in directories. /usr/local/lib is reached
 # through the ldconfig cache, which holds nothing but lib* names.
@@ -15,7 +15,7 @@ BINDIR ?= /usr/local/bin
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
 .NOTPARALLEL:
-.PHONY: all extension cli examples wheels setup venv demo lint test e2e soak bench install uninstall clean
+.PHONY: all extension cli wheels setup venv demo lint test e2e soak bench install uninstall clean
 
 all: extension cli
 
@@ -26,12 +26,6 @@ extension: setup
 cli: setup
 	cargo build --release --locked --bin graft
 	@scripts/place.sh "$(CARGO_TARGET_DIR)/release/graft" $(CLI)
-
-examples: setup
-	cargo build --release --locked --examples
-	@for name in $(basename $(wildcard examples/*.rs)); do \
-	    scripts/place.sh "$(CARGO_TARGET_DIR)/release/$$name" "dist/$$name" || exit; \
-	done
 
 wheels: all
 	@scripts/setup.sh wheels
@@ -55,12 +49,13 @@ lint: venv
 	$(VENV)/ruff format --check
 	$(VENV)/mypy
 
-# The end-to-end tests spend much of their time waiting, and the Rust tests are built and run in it.
-test: lint all examples
+# The end-to-end tests spend part of their time waiting, and the Rust tests run in it.
+test: lint all
+	cargo test --release --locked --no-run
 	nice cargo test --release --locked >dist/rust-tests.log 2>&1 & \
 	$(PYTEST); e2e=$$?; wait $$!; rust=$$?; cat dist/rust-tests.log; exit $$((e2e || rust))
 
-e2e: venv all examples
+e2e: venv all
 	$(PYTEST)
 
 soak: venv all
