@@ -57,6 +57,15 @@ impl History {
     }
 }
 
+impl Drop for History {
+    fn drop(&mut self) {
+        // In a forked child the catalog is still the parent's, and closing it waits for a thread that is gone.
+        if self.session.runtime().check_process().is_err() {
+            std::mem::forget((self.session.clone(), self.walk.clone()));
+        }
+    }
+}
+
 impl Walk {
     async fn batch(&mut self) -> Result<Vec<LogEntry>> {
         let (mut entries, size) = (Vec::new(), (self.given / 4).clamp(1, LARGEST_BATCH));

@@ -1,6 +1,8 @@
 """`graft_log`, `graft_volumes` and `graft_diff`."""
 
+import os
 import re
+import signal
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -50,6 +52,30 @@ def test_log_read_once_is_not_downloaded_again_by_another_process(pushed, server
 
     assert server.connect().sql("SELECT * FROM graft_log") == log
     assert lab.take_counts()["requests"] < 10
+
+
+def close_log_in_a_child(db):
+    cursor = db.execute("SELECT * FROM graft_log")
+    cursor.fetchone()
+    if (pid := os.fork()) == 0:
+        signal.alarm(20)
+        cursor.close()
+        os._exit(0)
+    return os.waitpid(pid, 0)[1], len(cursor.fetchall())
+
+
+def test_forked_child_can_drop_a_log_that_its_parent_is_reading(pushed):
+    for _ in range(4):
+        pushed.publish("UPDATE t SET x = x + 1")
+    assert pushed.call(close_log_in_a_child) == (0, 4)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a folder away")
+def test_log_read_by_root_leaves_nothing_that_the_owner_cannot_remove(pushed, laptop):
+    folder = laptop.dir / "app.db-graft"
+    os.chown(folder, 4321, 4321)
+    assert pushed.value("SELECT count(*) FROM graft_log") == 1
+    assert not (folder / "catalog").exists()
 
 
 def test_volumes_are_listed_with_their_parents(pushed, server):

@@ -121,6 +121,17 @@ def test_damage_to_what_can_be_rebuilt_goes_unnoticed(scene, pattern, random_pla
         assert scene.complaint() is None
 
 
+def test_damage_that_would_abort_fjall_never_reaches_it(scene):
+    path = scene.laptop.dir / "app.db-graft/catalog/keyspaces/1/v0"
+    for bit in range(8):
+        content = bytearray(path.read_bytes())
+        content[8] ^= 1 << bit
+        path.write_bytes(content)
+        db = scene.laptop.connect()
+        assert scene.observe(db) == scene.expected
+        db.exit()
+
+
 @effort
 def test_damaged_index_is_rebuilt_by_the_next_open_at_the_latest(scene, random_places):
     for _ in scene.harmed("app.db-graft/index", random_places, lambda index: [8, 48, 100]):
