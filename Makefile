@@ -3,7 +3,7 @@ EXTENSION := dist/lib/graft.so
 CLI := dist/bin/graft
 EXTENSION_FEATURES := --no-default-features --features extension
 VENV := .venv/bin
-PYTEST := $(VENV)/pytest --numprocesses 3
+PYTEST := $(VENV)/pytest --numprocesses 2
 
 # `.load graft` searches only the loader's built-in directories. /usr/local/lib is reached
 # through the ldconfig cache, which holds nothing but lib* names.
