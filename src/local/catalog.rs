@@ -5,18 +5,15 @@
 //! without it if another has it. A damaged file can make fjall abort the process, so the folder is
 //! sealed with a hash when it is closed, and thrown away if that no longer matches.
 
-use super::{Guard, Lock, PageLog};
+use super::{
+    Guard, Lock, PageLog,
+    seal::{SealOnDrop, break_seal},
+};
 use crate::format::{Commit, Lsn, VolumeId, keys};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions};
-use std::{
-    fs::{self, File},
-    io::{self, Read, Write},
-    os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
-};
+use std::{fs, io, os::unix::fs::MetadataExt, path::Path};
 
 const NAME: &str = "catalog";
-const SEAL: &str = "seal";
 /// Past this, it starts again: opening replays its journal, and most of it has been collected anyway.
 const MAX_BYTES: u64 = 64 << 20;
 
@@ -35,7 +32,7 @@ impl Catalog {
         log.check_in_place().ok()?;
         let path = log.dir.join(NAME);
         // The folder's owner could not remove files that fjall made for someone else, such as root.
-        if path.parent()?.metadata().ok()?.uid() != nix::unistd::geteuid().as_raw() {
+        if log.dir.path().metadata().ok()?.uid() != nix::unistd::geteuid().as_raw() {
             return None;
         }
         let kept = break_seal(&path).unwrap_or(false).then(|| open_fjall(&path)).flatten();
@@ -66,54 +63,4 @@ fn open_fjall(path: &Path) -> Option<(Database, Keyspace)> {
         (database.write_buffer_size() + commits.disk_space() < MAX_BYTES).then_some((database, commits))
     });
     opened.ok()?
-}
-
-struct SealOnDrop(PathBuf);
-
-impl Drop for SealOnDrop {
-    fn drop(&mut self) {
-        let seal = |hash: blake3::Hash| File::create_new(self.0.join(SEAL))?.write_all(hash.as_bytes());
-        let _ = hash_folder(&self.0).and_then(seal);
-    }
-}
-
-/// Removes the seal, and says whether the folder is as it was when sealed.
-fn break_seal(folder: &Path) -> io::Result<bool> {
-    let seal = folder.join(SEAL);
-    let found = seal.symlink_metadata()?;
-    if folder.is_symlink() || !found.is_file() || found.len() != blake3::OUT_LEN as u64 {
-        return Ok(false);
-    }
-    let sealed = fs::read(&seal)?;
-    fs::remove_file(&seal)?;
-    Ok(hash_folder(folder)?.as_bytes()[..] == sealed)
-}
-
-fn hash_folder(folder: &Path) -> io::Result<blake3::Hash> {
-    let mut entries = fs::read_dir(folder)?.collect::<io::Result<Vec<_>>>()?;
-    entries.sort_by_key(fs::DirEntry::file_name);
-    let mut hasher = blake3::Hasher::new();
-    for entry in entries {
-        let hash = match entry.file_type()? {
-            kind if kind.is_dir() => hash_folder(&entry.path())?,
-            kind if kind.is_file() => hash_file(&entry.path())?,
-            _ => return Err(io::ErrorKind::InvalidData.into()),
-        };
-        hasher.update(entry.file_name().as_encoded_bytes()).update(b"\0").update(hash.as_bytes());
-    }
-    Ok(hasher.finalize())
-}
-
-/// It stops at a long run of zeros: a new journal ends in 64 MiB of them.
-fn hash_file(path: &Path) -> io::Result<blake3::Hash> {
-    const PIECE_BYTES: u64 = 64 << 10;
-    let (file, mut hasher, mut piece) = (File::open(path)?, blake3::Hasher::new(), Vec::new());
-    loop {
-        piece.clear();
-        (&file).take(PIECE_BYTES).read_to_end(&mut piece)?;
-        hasher.update(&piece);
-        if piece.iter().all(|&byte| byte == 0) {
-            return Ok(hasher.finalize());
-        }
-    }
 }

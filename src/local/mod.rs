@@ -21,6 +21,7 @@ pub(crate) mod marker;
 mod patch;
 mod record;
 mod recover;
+mod seal;
 mod shared;
 mod state;
 mod table;

@@ -1,5 +1,6 @@
 """Damage to a closed database's files is repaired or named. It never changes a row."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -130,6 +131,22 @@ def test_damage_that_would_abort_fjall_never_reaches_it(scene):
         db = scene.laptop.connect()
         assert scene.observe(db) == scene.expected
         db.exit()
+
+
+@pytest.mark.parametrize("name", ["catalog", "catalog/seal", "catalog/version"])
+@pytest.mark.parametrize("kind", ["pipe", "link"])
+def test_pipe_or_link_in_the_catalog_is_neither_read_nor_followed(scene, tmp_path, name, kind):
+    path, moved = scene.laptop.dir / "app.db-graft" / name, tmp_path / "elsewhere" / "moved"
+    moved.parent.mkdir()
+    path.rename(moved)
+    os.mkfifo(path) if kind == "pipe" else path.symlink_to(moved)
+
+    def elsewhere():
+        return {path: path.stat().st_mtime_ns for path in moved.parent.rglob("*")}
+
+    before = elsewhere()
+    assert scene.complaint() is None
+    assert elsewhere() == before
 
 
 @effort
