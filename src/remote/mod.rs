@@ -3,7 +3,9 @@
 mod client;
 mod cloud;
 mod directory;
+mod dns;
 mod failure;
+mod http;
 mod location;
 pub(crate) mod proxy;
 mod store;
@@ -14,7 +16,7 @@ mod volume;
 pub(crate) use client::{Claim, Remote};
 pub(crate) use cloud::Variables;
 #[cfg(feature = "cli")]
-pub(crate) use cloud::ring;
+pub(crate) use http::ring;
 pub(crate) use location::Location;
 pub(crate) use proxy::{Newest, ProxyStore};
 pub(crate) use store::{Attempt, Connector, Listed, Listing, Store, StoreError, Stores};

@@ -138,6 +138,21 @@ def test_web_identity(keyless, lab):
     assert "WebIdentityToken=identity-second" in sts.requests[-1][0]
 
 
+def test_web_identity_token_is_never_sent_in_the_clear(keyless):
+    token = keyless.home / "token"
+    token.write_text("identity")
+    with closing(Issuer()) as sts:
+        keyless.env.update(
+            AWS_WEB_IDENTITY_TOKEN_FILE=str(token),
+            AWS_ROLE_ARN="arn:aws:iam::000000000000:role/dummy",
+            AWS_ENDPOINT_URL_STS=sts.url,
+        )
+        with pytest.raises(SqlError, match="cannot reach the remote"):
+            keyless.connect(timeout="300ms")
+
+    assert sts.requests == []
+
+
 def test_instance_role_by_opt_in(keyless, lab, metadata):
     keyless.env["GRAFT_INSTANCE_ROLE"] = "1"
 

@@ -1,20 +1,17 @@
 """The built extension asks the kernel to sync when it should. Power cuts are in src/sim/."""
 
-import subprocess
-
 import pytest
 
-from harness import ROOT, slot
+from harness import slot
 
 
 @pytest.fixture
 def synced(laptop, tmp_path):
     """Gives the paths that the laptop's processes have synced since it was last called."""
-    library, log = tmp_path / "log_syncs.so", tmp_path / "syncs"
-    source = ROOT / "tests" / "e2e" / "harness" / "log_syncs.c"
-    subprocess.run(["cc", "-shared", "-fPIC", "-w", source, "-o", library], check=True)
+    log = tmp_path / "syncs"
     log.touch()
-    laptop.env |= {"LD_PRELOAD": str(library), "SYNC_LOG": str(log)}
+    laptop.preload("log_syncs")
+    laptop.env["SYNC_LOG"] = str(log)
     with log.open() as lines:
         yield lambda: lines.read().splitlines()
 

@@ -1,12 +1,12 @@
 //! S3's endpoint, region and credentials, found in the order that AWS's own tools use: variables,
 //! web identity, the profile, the container's role, and last, only if asked, the instance's role.
 
-use super::{Backend, Environment, Settings, no_credentials, use_ring};
+use super::{Backend, Environment, Settings, Transport, no_credentials};
 use crate::{
-    remote::{StoreError, failure::root_cause, location::Bucket, store::Attempt},
+    remote::{StoreError, failure::root_cause, http, location::Bucket, store::Attempt},
     text,
 };
-use object_store::{ClientOptions, RetryConfig, aws::AmazonS3Builder};
+use object_store::{RetryConfig, aws::AmazonS3Builder};
 use serde::Deserialize;
 use std::{collections::BTreeMap, process::Stdio};
 
@@ -67,10 +67,11 @@ pub(super) async fn settings(bucket: &Bucket, env: &Environment) -> Attempt<Sett
 
 pub(super) fn build(
     settings: &Settings,
-    options: ClientOptions,
+    transport: Transport,
     retry: RetryConfig,
 ) -> object_store::Result<Box<dyn Backend>> {
-    let builder = AmazonS3Builder::new().with_client_options(options).with_retry(retry);
+    let builder =
+        AmazonS3Builder::new().with_http_connector(transport).with_allow_http(true).with_retry(retry);
     Ok(Box::new(settings.apply(builder, AmazonS3Builder::with_config).build()?))
 }
 
@@ -131,12 +132,11 @@ async fn run_process(command: String) -> Attempt<Issued> {
 
 /// The storage library asks only agents that use a token file, and not all do.
 async fn ask_container(url: &str, env: &Environment) -> Attempt<Issued> {
-    use_ring();
     let token_file =
         env.get("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE").and_then(|path| text::read(path.as_ref()).ok());
     let token = token_file.as_deref().or(env.get("AWS_CONTAINER_AUTHORIZATION_TOKEN"));
     let ask = async {
-        let request = reqwest::Client::builder().no_proxy().build()?.get(url);
+        let request = http::builder().no_proxy().build()?.get(url);
         let request =
             token.into_iter().fold(request, |request, token| request.header("Authorization", token.trim()));
         request.send().await?.error_for_status()?.bytes().await

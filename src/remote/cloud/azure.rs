@@ -1,8 +1,8 @@
 //! Azure's account, endpoint and credentials.
 
-use super::{Backend, Environment, Settings, no_credentials};
+use super::{Backend, Environment, Settings, Transport, no_credentials};
 use crate::remote::{StoreError, location::Bucket, store::Attempt};
-use object_store::{ClientOptions, RetryConfig, azure::MicrosoftAzureBuilder};
+use object_store::{RetryConfig, azure::MicrosoftAzureBuilder};
 
 const ACCOUNT: &str = "azure_storage_account_name";
 const ENDPOINT: &str = "azure_storage_endpoint";
@@ -50,9 +50,10 @@ pub(super) fn settings(bucket: &Bucket, env: &Environment) -> Attempt<Settings> 
 
 pub(super) fn build(
     settings: &Settings,
-    options: ClientOptions,
+    transport: Transport,
     retry: RetryConfig,
 ) -> object_store::Result<Box<dyn Backend>> {
-    let builder = MicrosoftAzureBuilder::new().with_client_options(options).with_retry(retry);
+    let builder =
+        MicrosoftAzureBuilder::new().with_http_connector(transport).with_allow_http(true).with_retry(retry);
     Ok(Box::new(settings.apply(builder, MicrosoftAzureBuilder::with_config).build()?))
 }

@@ -1,11 +1,11 @@
 //! Google Cloud Storage's endpoint and credentials.
 
-use super::{Backend, Environment, Settings, no_credentials};
+use super::{Backend, Environment, Settings, Transport, no_credentials};
 use crate::{
     remote::{StoreError, location::Bucket, store::Attempt},
     text,
 };
-use object_store::{ClientOptions, RetryConfig, gcp::GoogleCloudStorageBuilder};
+use object_store::{RetryConfig, gcp::GoogleCloudStorageBuilder};
 
 const KEY: &str = "google_service_account_key";
 const DEFAULT_CREDENTIALS: &str = "google_application_credentials";
@@ -42,9 +42,9 @@ pub(super) fn settings(bucket: &Bucket, env: &Environment) -> Attempt<Settings> 
 
 pub(super) fn build(
     settings: &Settings,
-    options: ClientOptions,
+    transport: Transport,
     retry: RetryConfig,
 ) -> object_store::Result<Box<dyn Backend>> {
-    let builder = GoogleCloudStorageBuilder::new().with_client_options(options).with_retry(retry);
+    let builder = GoogleCloudStorageBuilder::new().with_http_connector(transport).with_retry(retry);
     Ok(Box::new(settings.apply(builder, GoogleCloudStorageBuilder::with_config).build()?))
 }

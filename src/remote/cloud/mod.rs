@@ -6,6 +6,7 @@
 mod aws;
 mod azure;
 mod gcs;
+mod transport;
 
 use super::{
     Listed, Listing, Store, StoreError,
@@ -16,17 +17,17 @@ use super::{
 use async_trait::async_trait;
 use bytes::Bytes;
 use object_store::{
-    Certificate, ClientOptions, ObjectStore, RetryConfig,
+    ObjectStore, RetryConfig,
     list::{PaginatedListOptions, PaginatedListStore},
 };
 use std::{collections::BTreeMap, ops::Range, path::PathBuf, sync::Arc};
+use transport::Transport;
 
 /// How many names a listing of the first few asks for.
 const FEW: usize = 4;
 
-/// These bound the sockets of a bucket, however many databases use it.
+/// For a bucket, however many databases use it.
 const CONCURRENT_REQUESTS: usize = 64;
-const IDLE_CONNECTIONS: usize = 32;
 
 /// Without this, Graft never calls an instance metadata address.
 const INSTANCE_ROLE: &str = "GRAFT_INSTANCE_ROLE";
@@ -155,27 +156,12 @@ impl BucketStore {
     }
 
     fn build(&self, settings: Settings) -> Attempt<Arc<Client>> {
-        use_ring();
-        let mut options = ClientOptions::new()
-            .with_allow_http(true)
-            .with_timeout_disabled()
-            .with_pool_max_idle_per_host(IDLE_CONNECTIONS);
-        // Reading the system's certificates takes longer than a whole query against a local server.
-        let plain = settings.0.get(aws::ENDPOINT).is_some_and(|endpoint| endpoint.starts_with("http://"));
-        if plain && !settings.has(aws::WEB_IDENTITY) {
-            options = options.with_no_system_certificates(true);
-        } else if let Some(bundle) = settings.0.get("aws_ca_bundle") {
-            let certificates =
-                std::fs::read(bundle).ok().and_then(|pem| Certificate::from_pem_bundle(&pem).ok());
-            let certificates =
-                certificates.ok_or_else(|| StoreError::Refused("AWS_CA_BUNDLE cannot be read".into()))?;
-            options = certificates.into_iter().fold(options, ClientOptions::with_root_certificate);
-        }
+        let transport = Transport::new(&settings)?;
         let once = RetryConfig { max_retries: 0, ..Default::default() };
         let backend = match self.bucket.cloud {
-            Cloud::S3 => aws::build(&settings, options, once),
-            Cloud::Gcs => gcs::build(&settings, options, once),
-            Cloud::Azure => azure::build(&settings, options, once),
+            Cloud::S3 => aws::build(&settings, transport, once),
+            Cloud::Gcs => gcs::build(&settings, transport, once),
+            Cloud::Azure => azure::build(&settings, transport, once),
         };
         // The library's reason may quote the value that it could not parse.
         let backend =
@@ -227,16 +213,6 @@ impl BucketStore {
         }
         result
     }
-}
-
-#[expect(deprecated, reason = "the other provider adds minutes to a build, and megabytes to the extension")]
-pub(crate) fn ring() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
-
-pub(super) fn use_ring() {
-    // Fails if the host program has chosen a provider, which will do as well.
-    let _ = ring().install_default();
 }
 
 #[async_trait]

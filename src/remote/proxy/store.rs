@@ -5,7 +5,7 @@
 
 use crate::{
     format::Lsn,
-    remote::{Attempt, Listing, Store, StoreError, Token, cloud::use_ring, failure::root_cause},
+    remote::{Attempt, Listing, Store, StoreError, Token, failure::root_cause, http},
 };
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -65,8 +65,7 @@ impl Endpoint {
     }
 
     fn build_client(&self) -> Option<Client> {
-        use_ring();
-        let mut builder = Client::builder()
+        let mut builder = http::builder()
             .redirect(redirect::Policy::none())
             .pool_max_idle_per_host(IDLE_CONNECTIONS)
             .pool_idle_timeout(IDLE_TIMEOUT);

@@ -54,6 +54,12 @@ class Machine:
         )
         return f"file:{quote(str(path))}?{query}"
 
+    def preload(self, name: str) -> None:
+        """Builds one of the harness's C libraries, for every later process to load first."""
+        source, library = Path(__file__).with_name(f"{name}.c"), self.home / f"{name}.so"
+        subprocess.run(["cc", "-shared", "-fPIC", "-w", source, "-o", library, "-ldl"], check=True)
+        self.env["LD_PRELOAD"] = str(library)
+
     def spawn(self, driver: str = "stock", *, load: bool = True) -> Process:
         process = Process(driver, self.dir, self.env)
         self._processes.append(process)

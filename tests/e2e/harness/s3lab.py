@@ -7,6 +7,8 @@ Conditional PUTs are atomic. It also speaks enough of the XML API of Google Clou
 import hashlib
 import json
 import re
+import socket
+import ssl
 import threading
 import time
 import uuid
@@ -74,9 +76,13 @@ class Lab(ThreadingHTTPServer):
     daemon_threads = True
     request_queue_size = 256
 
-    def __init__(self, port: int = 0, delay: float = 0.0) -> None:
+    def __init__(
+        self, port: int = 0, delay: float = 0.0, tls: ssl.SSLContext | None = None
+    ) -> None:
         super().__init__(("127.0.0.1", port), Handler)
-        self.url = f"http://127.0.0.1:{self.server_address[1]}"
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_side=True)
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.server_address[1]}"
         self.delay = delay
         self.bytes_per_second = 0.0  # per connection; 0 is unlimited
         self.skew_s = 0.0  # how far its clock is ahead of this machine's
@@ -138,6 +144,15 @@ class Lab(ThreadingHTTPServer):
         finally:
             self.heal()
             over.set()
+
+    @contextmanager
+    def slow_to_connect(self) -> Iterator[None]:
+        """Serves the connections that it has, and leaves new ones hanging from now on."""
+        self.shutdown()
+        self.socket.listen(0)
+        # This one fills the queue.
+        with socket.create_connection(self.socket.getsockname()):
+            yield
 
     def heal(self) -> None:
         self.fault = lambda verb, key: None
