@@ -37,6 +37,10 @@ pub(super) struct Drive {
     /// How many calls have changed or synced something.
     pub steps: u32,
     pub plan: BTreeMap<u32, Mishap>,
+    /// How many steps had been taken as each opening of the database ended.
+    pub opened_at: Vec<u32>,
+    /// The steps that synced a file.
+    pub synced_at: Vec<u32>,
     /// How many calls have looked for, opened or mapped a file, and which of them fail.
     pub reads: u32,
     pub failing_reads: Range<u32>,
@@ -57,6 +61,8 @@ impl Drive {
             path,
             steps: 0,
             plan: BTreeMap::new(),
+            opened_at: Vec::new(),
+            synced_at: Vec::new(),
             reads: 0,
             failing_reads: 0..0,
             boot: 1,
@@ -70,6 +76,10 @@ impl Drive {
 
     pub fn heal(&mut self) {
         (self.plan, self.failing_reads) = Default::default();
+    }
+
+    pub fn note_opened(&mut self) {
+        self.opened_at.push(self.steps);
     }
 
     fn shared_path(&self) -> PathBuf {
@@ -127,6 +137,8 @@ impl Drive {
             steps,
             plan,
             boot,
+            opened_at: std::mem::take(&mut self.opened_at),
+            synced_at: std::mem::take(&mut self.synced_at),
             reads: self.reads,
             failing_reads: self.failing_reads.clone(),
             folder_synced: files.contains_key(&shared),
@@ -265,6 +277,7 @@ impl Disk for ProcessDisk {
 
     fn sync(&self, file: &File) -> io::Result<()> {
         let sync = |drive: &mut Drive| {
+            drive.synced_at.push(drive.steps);
             drive.platter.sync(drive.inode(file).unwrap());
             Ok(())
         };

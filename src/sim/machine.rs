@@ -123,7 +123,13 @@ impl Machine {
         lock(&self.processes).push(process.clone());
 
         let open = Client::open(self.clone(), process.clone(), runtime.clone(), config);
-        let done = runtime.spawn(async move { Ok(work(open.await?).await) }).await;
+        let machine = self.clone();
+        let life = async move {
+            let client = open.await?;
+            lock(&machine.drive).note_opened();
+            Ok(work(client).await)
+        };
+        let done = runtime.spawn(life).await;
         process.kill();
         // The clock moves only once every task that can run has, and so the dead ones are dropped.
         sleep(Duration::from_millis(1)).await;
