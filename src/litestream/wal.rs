@@ -170,7 +170,7 @@ mod tests {
     use std::io::Cursor;
 
     /// A log that SQLite wrote, and the ends of its last two transactions.
-    fn sample() -> (Vec<u8>, Position, Position) {
+    pub(super) fn sample() -> (Vec<u8>, Position, Position) {
         let dir = tempfile::tempdir().unwrap();
         let db = rusqlite::Connection::open(dir.path().join("db")).unwrap();
         let run = |sql| {
@@ -205,5 +205,50 @@ mod tests {
             assert!(read(Cursor::new(&wal[..at]), None, end).is_err(), "cut at {at}");
         }
         assert!(read(Cursor::new(&wal), None, Position { frames: u32::MAX, ..end }).is_err());
+    }
+}
+
+#[cfg(test)]
+mod fuzz {
+    use super::*;
+    use crate::testing::{Target, fuzz};
+
+    /// Makes the checksums and salts of a log true. Returns the end of each frame, as an index has it.
+    fn mend(wal: &mut [u8]) -> Vec<Position> {
+        let Some((header, frames)) = wal.split_at_mut_checked(HEADER_BYTES) else { return Vec::new() };
+        let (big_endian, salt) = (header[3] & 1 == 1, field(header, 16));
+        let mut sum = checksum([0, 0], &header[..24], big_endian);
+        header[24..].copy_from_slice(sum.map(u32::to_be_bytes).as_flattened());
+        let frame_bytes = FRAME_HEADER_BYTES + u32::from_be_bytes(field(header, 8)) as usize;
+        let mend_frame = |(frame, frames): (&mut [u8], u32)| {
+            sum = checksum(checksum(sum, &frame[..8], big_endian), &frame[FRAME_HEADER_BYTES..], big_endian);
+            frame[8..16].copy_from_slice(&salt);
+            frame[16..24].copy_from_slice(sum.map(u32::to_be_bytes).as_flattened());
+            Position { salt, frames, checksum: sum }
+        };
+        frames.chunks_exact_mut(frame_bytes).zip(1..).map(mend_frame).collect()
+    }
+
+    fn read_log(input: &[u8]) {
+        let mut wal = input.to_vec();
+        let ends = mend(&mut wal);
+        let Some(&last) = ends.last() else { return };
+        // An index may claim any number of frames, or fewer than have been read.
+        let endless = Position { frames: u32::MAX, ..last };
+        let spans = [(None, last), (Some(ends[0]), last), (Some(last), ends[0]), (None, endless)];
+        for (start, end) in spans {
+            let Ok(Some(found)) = read(io::Cursor::new(&wal), start, end) else { continue };
+            assert!(is_page_size(found.page_size) && found.page_count > 0 && end != endless);
+            for (page, offset) in found.offsets {
+                assert!(page > 0 && offset + u64::from(found.page_size) <= wal.len() as u64);
+            }
+        }
+    }
+
+    #[test]
+    fn write_ahead_logs_survive_any_bytes() {
+        let (wal, _, end) = tests::sample();
+        assert_eq!(mend(&mut wal.clone()).last(), Some(&end));
+        fuzz(Target::new(read_log), &[wal]);
     }
 }
