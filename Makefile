@@ -2,6 +2,7 @@ CARGO_TARGET_DIR ?= target
 EXTENSION := dist/lib/graft.so
 CLI := dist/bin/graft
 EXTENSION_FEATURES := --no-default-features --features extension
+CLIPPY := cargo clippy --release --locked
 VENV := .venv/bin
 PYTEST := $(VENV)/pytest --numprocesses 2
 
@@ -41,10 +42,12 @@ demo: extension
 	@scripts/demo.sh $(EXTENSION)
 
 # With --release, clippy shares its build scripts and C libraries with the real build.
-lint: venv
+# Installing the test tools is mostly waiting, and clippy runs meanwhile.
+lint:
+	@scripts/setup.sh lint
 	cargo fmt --check
-	cargo clippy --release --locked --all-targets -- -D warnings
-	cargo clippy --release --locked $(EXTENSION_FEATURES) -- -D warnings
+	$(CLIPPY) --all-targets -- -D warnings && $(CLIPPY) $(EXTENSION_FEATURES) -- -D warnings & \
+	scripts/setup.sh test; setup=$$?; wait $$! && exit $$setup
 	$(VENV)/ruff check
 	$(VENV)/ruff format --check
 	$(VENV)/mypy

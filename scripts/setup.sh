@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs whatever is missing, and touches the network only then.
-# Usage: setup.sh build | setup.sh wheels | setup.sh test
+# Usage: setup.sh build | setup.sh lint | setup.sh wheels | setup.sh test
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -29,11 +29,17 @@ have_libclang() {
     return 1
 }
 
+needs_venv() {
+    [ "$goal" = wheels ] || [ "$goal" = test ]
+}
+
 missing_packages() {
     have cc && [ -e /usr/include/stdio.h ] || echo build-essential
     have_libclang || echo libclang-dev
     have sqlite3 || echo sqlite3
-    [ "$goal" = build ] || "$python" -c 'import ensurepip' 2>/dev/null || echo python3-venv
+    ! needs_venv || "$python" -c 'import ensurepip' 2>/dev/null || echo python3-venv
+    # Tests need it. It comes before clippy starts, because installing it may replace the C compiler.
+    [ "$goal" = build ] || [ "$goal" = wheels ] || have c++ || echo g++
     if [ "$goal" = test ]; then
         [ -e /usr/include/sqlite3.h ] || echo libsqlite3-dev
         have openssl || echo openssl
@@ -41,7 +47,6 @@ missing_packages() {
         [ "$(id -u)" = 0 ] || have fusermount3 || echo fuse3
         have node || echo nodejs
         have npm || echo npm
-        have c++ || echo g++
         have git || echo git
         have chromium || echo chromium
         have chromedriver || echo chromium-driver
@@ -117,10 +122,12 @@ have cargo || fail "cargo is missing. Install Rust $rust_version or later with r
 # shellcheck disable=SC2046 # One word for each package.
 install_packages $(missing_packages)
 
-[ "$goal" = build ] || install_venv
-if [ "$goal" = test ]; then
+if [ "$goal" = lint ]; then
     install_rust_component fmt rustfmt
     install_rust_component clippy clippy
+fi
+! needs_venv || install_venv
+if [ "$goal" = test ]; then
     # Each spends part of its time waiting for a download.
     install_azurite &
     installing=$!
