@@ -5,13 +5,13 @@ import hmac
 import http.client
 import socket
 import subprocess
-import sys
 import time
 import uuid
 from contextlib import ExitStack, closing
 from pathlib import Path
 
 from harness.measure import wait_until
+from harness.paths import WEED
 from harness.remote import ACCESS_KEY, BUCKET, REGION, SECRET_KEY, Remote
 
 PORT_FLAGS = [
@@ -27,6 +27,13 @@ def free_ports(count: int) -> list[int]:
             stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)
         ]
         return [held.getsockname()[1] for held in sockets]
+
+
+def flags_that_close_catalog_ports() -> list[str]:
+    """Each catalog listens on a fixed port, and releases differ in which catalogs they have."""
+    usage = subprocess.run([WEED, "server", "-h"], capture_output=True, text=True, check=False)
+    flags = ("-s3.port.iceberg", "-s3.port.lance")
+    return [f"{flag}=0" for flag in flags if flag in usage.stdout + usage.stderr]
 
 
 def signed_headers(method: str, host: str, path: str) -> dict[str, str]:
@@ -54,7 +61,7 @@ class Seaweed:
         self.url = f"http://{self._host}"
         self._directory, self._log = directory, directory / "weed.log"
         self._command = [
-            str(Path(sys.executable).with_name("weed")),
+            str(WEED),
             "server",
             f"-dir={directory}",
             # By default it binds the host's public address and sends telemetry.
@@ -64,8 +71,7 @@ class Seaweed:
             # After a restart, the only master waits this long before it elects itself.
             "-master.electionTimeout=1s",
             "-s3",
-            "-s3.port.iceberg=0",
-            "-s3.port.lance=0",
+            *flags_that_close_catalog_ports(),
             "-volume.max=0",
             "-master.volumeSizeLimitMB=256",
             *(f"{flag}={port}" for flag, port in zip(PORT_FLAGS, ports, strict=True)),
