@@ -229,4 +229,10 @@ impl Session {
         let db = self.db.clone();
         self.runtime().blocking(move || db.log.sync()).await
     }
+
+    /// For acting in the remote on what the log says, without first adding a record to it.
+    pub async fn confirm_log(&self) -> Result<()> {
+        let db = self.db.clone();
+        self.runtime().blocking(move || db.log.confirm()).await
+    }
 }

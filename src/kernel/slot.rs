@@ -139,7 +139,7 @@ async fn bind(session: &Session) -> Result<()> {
         adopt(session, ours.clone())?;
     }
     // The proposed id must outlive a power cut, or the retry would leave this volume behind.
-    session.sync_log().await?;
+    session.confirm_log().await?;
     let (volume, object) = (Volume::new(remote.clone(), ours.clone(), None), envelope::seal(&ours));
     remote.create(&keys::control(ours.volume), &object).await?;
     if let Err(error) = prove(session, &volume).await {
@@ -232,6 +232,7 @@ fn in_doubt(pending: &Pending, error: crate::Error) -> crate::Error {
 /// Learns what became of the pending commit, if there is one. With `resend`, which needs the turn to
 /// push, none is pending afterwards. Without, one that has not arrived stays pending.
 pub(super) async fn settle(session: &Arc<Session>, resend: bool) -> Result<()> {
+    session.db.log.drop_unpublished()?;
     let state = session.state()?;
     let (link, Some(pending)) = (&state.link, &state.link.pending) else { return Ok(()) };
     let key = keys::commit(link.control.volume, pending.lsn);
@@ -256,8 +257,8 @@ pub(super) async fn settle(session: &Arc<Session>, resend: bool) -> Result<()> {
             None => Ok(()),
         };
     }
-    // The process that recorded it may have died before syncing.
-    session.sync_log().await?;
+    // The process that recorded it may have died before syncing, or while giving it up.
+    session.confirm_log().await?;
     let claim = session.remote.claim(&key, &pending.object).await?;
     conclude(session, link, pending, Some(matches!(claim, Claim::Won))).await.map(drop)
 }

@@ -29,14 +29,40 @@ pub(super) struct Appender<'a> {
 
 impl PageLog {
     pub(super) fn appender(&self) -> Result<Appender<'_>> {
-        let appender = Appender { log: self, _guard: self.locks.lock(Lock::Append, PATIENCE)? };
+        self.take_over(self.locks.lock(Lock::Append, PATIENCE)?)
+    }
+
+    /// Deals with whatever the last holder of the `Append` lock left unfinished.
+    fn take_over(&self, guard: Guard) -> Result<Appender<'_>> {
+        let appender = Appender { log: self, _guard: guard };
         if self.shared.get(Word::Switching) != 0 {
             appender.finish_switch()?;
         }
         if self.shared.get(Word::Moving) != 0 {
             self.shared.set(Word::Moving, 0);
         }
+        if self.shared.get(Word::Unpublished) != 0 {
+            appender.drop_unpublished()?;
+        }
         Ok(appender)
+    }
+
+    /// Makes sure that recovery will find the log as it is published, and no record more.
+    pub fn confirm(&self) -> Result<()> {
+        if self.shared.get(Word::Unpublished) != 0 {
+            self.appender()?;
+        }
+        self.sync()
+    }
+
+    /// Removes a record that was left unpublished. It does not wait: whoever has the lock does the same.
+    pub fn drop_unpublished(&self) -> Result<()> {
+        if self.shared.get(Word::Unpublished) != 0
+            && let Some(guard) = self.locks.try_lock(Lock::Append)?
+        {
+            self.take_over(guard)?;
+        }
+        Ok(())
     }
 
     /// Adds the link record that `change` makes of the newest state, if it makes one. It is not synced.
@@ -151,6 +177,20 @@ impl Appender<'_> {
         Ok(())
     }
 
+    /// Brought back by recovery, such a record could contradict what has been done or said since.
+    fn drop_unpublished(&self) -> Result<()> {
+        let (shared, state) = (&self.log.shared, self.state()?);
+        let (end, room) = (shared.get(Word::End).max(state.tail), shared.get(Word::Allocated));
+        self.cut(&state.log, end)?;
+        // A commit that has been prepared may be counting on the room.
+        if room > end && state.log.file.allocate(end..room).is_ok() {
+            shared.set(Word::Allocated, room);
+        }
+        self.sync(&state.log, end)?;
+        shared.set(Word::Unpublished, 0);
+        Ok(())
+    }
+
     /// Writes one record with one call, and returns where its data starts. `meta` is given the same.
     ///
     /// An error means that the record is not in the log, unless its kind is `InDoubt`.
@@ -167,24 +207,29 @@ impl Appender<'_> {
         (record.previous, record.durable) = (state.chain, shared.attested(Witness::Durable, state.log.salt));
         let end = record.end();
 
-        let in_doubt = |error: Error| err!(InDoubt, "{error}; the outcome is unknown");
+        shared.set(Word::Unpublished, (kind != Kind::Pages).into());
+        let failure = |error: Error, undone: bool| {
+            shared.set(Word::Unpublished, (!undone).into());
+            if undone { error } else { err!(InDoubt, "{error}; the outcome is unknown") }
+        };
         if let Err(error) = state.log.write(&mut record, &[data]) {
             // Unless room ran out it may be whole, and a power cut would bring it back if the cut were not synced.
             let cut = self.cut(&state.log, offset);
             let harmless = kind == Kind::Pages || error.kind() == ErrorKind::Full;
             let undone = harmless || cut.and_then(|()| self.sync(&state.log, offset)).is_ok();
-            return Err(if undone { error } else { in_doubt(error) });
+            return Err(failure(error, undone));
         }
         shared.set(Word::Allocated, end.max(shared.get(Word::Allocated)));
         if sync && let Err(error) = self.sync(&state.log, end) {
             let undone = self.cut(&state.log, offset).and_then(|()| state.log.file.sync());
-            return Err(if undone.is_ok() { error } else { in_doubt(error) });
+            return Err(failure(error, undone.is_ok()));
         }
         // Until it is published, no word may count the record: if this process dies first, the next
-        // record is written over it.
+        // to take the lock cuts it off.
         let salt = state.log.salt;
         if kind != Kind::Pages {
             self.publish(state, &record);
+            shared.set(Word::Unpublished, 0);
             shared.set(Word::Unindexed, shared.get(Word::Unindexed) + record.replay_cost());
         }
         if sync {

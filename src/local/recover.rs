@@ -71,6 +71,7 @@ impl PageLog {
         self.shared.set(Word::Allocated, len);
         self.shared.set(Word::Unindexed, replayed);
         self.shared.set(Word::Moving, 0);
+        // `Unpublished` stays: a record that was cut off without a sync may still be on the disk.
         let mut slot = lock(&self.replayed);
         self.publish(&state, tail);
         *slot = Some(Arc::new(state));

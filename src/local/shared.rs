@@ -48,6 +48,9 @@ pub(crate) enum Word {
     Progress,
     /// Changes with each error written to `last-error`; 0 if there is none.
     ErrorStamp,
+    /// Set from the writing of a record until it is published or removed. If it stays set, a whole
+    /// record may lie past the end of the log, where recovery would take it up.
+    Unpublished,
 }
 
 /// A length that the log is known to have had, with a checksum beside it. If recovery finds less,

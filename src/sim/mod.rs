@@ -3,7 +3,7 @@
 //!
 //! | file | job |
 //! | --- | --- |
-//! | `seeds`, `power_cuts`, `races` | the tests |
+//! | `seeds`, `power_cuts`, `survivors`, `races` | the tests |
 //! | `world`, `machine` | one run; its machines, and the life and death of their processes |
 //! | `client`, `transaction` | what a process does, and what it may be told |
 //! | `store`, `disk`, `platter` | the faults |
@@ -25,5 +25,6 @@ mod races;
 mod seeds;
 mod settle;
 mod store;
+mod survivors;
 mod transaction;
 mod world;

@@ -209,6 +209,7 @@ fn the_seeds_of_rare_races_pass() {
         35039, // A database is joined to its volume in the middle of a tag.
         42567, // A commit is given up because its sync failed, and the power goes.
         54548, // Recovery takes up a commit whose sync and removal both failed.
+        69436, // A process dies as it gives up a commit, which another then sends.
     ];
     for seed in seeds {
         run(seed).expect_pass(seed);
