@@ -230,9 +230,12 @@ impl Session {
         self.runtime().blocking(move || db.log.sync()).await
     }
 
-    /// For acting in the remote on what the log says, without first adding a record to it.
-    pub async fn confirm_log(&self) -> Result<()> {
+    /// For acting on what the log says without first adding to it: recovery must not find a record more.
+    pub async fn drop_unpublished(&self, wait: bool) -> Result<()> {
+        if !self.db.log.has_unpublished() {
+            return Ok(());
+        }
         let db = self.db.clone();
-        self.runtime().blocking(move || db.log.confirm()).await
+        self.runtime().blocking(move || db.log.drop_unpublished(wait)).await
     }
 }

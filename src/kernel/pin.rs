@@ -29,7 +29,7 @@ const TRIES: usize = 8;
 
 /// `point`, or else the version that pushing gives.
 pub(super) async fn point_or_pushed(session: &Arc<Session>, point: Option<Point>) -> Result<Point> {
-    session.confirm_log().await?;
+    session.drop_unpublished(true).await?;
     match point {
         Some(point) => Ok(point),
         None => match push::push(session).await? {
@@ -133,7 +133,7 @@ pub(super) async fn tag(session: &Arc<Session>, name: String, point: Option<Poin
         return Err(err!(Busy, "the tag {name:?} was removed while it was being made"));
     }
     remote.delete(&hold).await?;
-    session.confirm_log().await?;
+    session.drop_unpublished(true).await?;
     session.check_unmoved(&*session.state()?).map(|()| describe(&pin))
 }
 
@@ -186,7 +186,7 @@ pub(super) async fn untag(session: &Arc<Session>, name: &str) -> Result<Tag> {
         Ok(Some(tag)) if tag.name == name => release(&volume, &key, removed.insert(tag)).await?,
         absent => drop(absent?),
     }
-    session.confirm_log().await?;
+    session.drop_unpublished(true).await?;
     session.check_unmoved(&*session.state()?)?;
     removed.as_ref().map(describe).ok_or_else(|| err!(NotFound, "there is no tag {name:?}"))
 }

@@ -139,7 +139,8 @@ async fn bind(session: &Session) -> Result<()> {
         adopt(session, ours.clone())?;
     }
     // The proposed id must outlive a power cut, or the retry would leave this volume behind.
-    session.confirm_log().await?;
+    session.drop_unpublished(true).await?;
+    session.sync_log().await?;
     let (volume, object) = (Volume::new(remote.clone(), ours.clone(), None), envelope::seal(&ours));
     remote.create(&keys::control(ours.volume), &object).await?;
     if let Err(error) = prove(session, &volume).await {
@@ -232,7 +233,8 @@ fn in_doubt(pending: &Pending, error: crate::Error) -> crate::Error {
 /// Learns what became of the pending commit, if there is one. With `resend`, which needs the turn to
 /// push, none is pending afterwards. Without, one that has not arrived stays pending.
 pub(super) async fn settle(session: &Arc<Session>, resend: bool) -> Result<()> {
-    session.db.log.drop_unpublished()?;
+    // A query may be waiting on this, and must not wait for a writer.
+    session.drop_unpublished(false).await?;
     let state = session.state()?;
     let (link, Some(pending)) = (&state.link, &state.link.pending) else { return Ok(()) };
     let key = keys::commit(link.control.volume, pending.lsn);
@@ -258,7 +260,8 @@ pub(super) async fn settle(session: &Arc<Session>, resend: bool) -> Result<()> {
         };
     }
     // The process that recorded it may have died before syncing, or while giving it up.
-    session.confirm_log().await?;
+    session.drop_unpublished(true).await?;
+    session.sync_log().await?;
     let claim = session.remote.claim(&key, &pending.object).await?;
     conclude(session, link, pending, Some(matches!(claim, Claim::Won))).await.map(drop)
 }

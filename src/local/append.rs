@@ -41,25 +41,22 @@ impl PageLog {
         if self.shared.get(Word::Moving) != 0 {
             self.shared.set(Word::Moving, 0);
         }
-        if self.shared.get(Word::Unpublished) != 0 {
+        if self.has_unpublished() {
             appender.drop_unpublished()?;
         }
         Ok(appender)
     }
 
-    /// Makes sure that recovery will find the log as it is published, and no record more.
-    pub fn confirm(&self) -> Result<()> {
-        if self.shared.get(Word::Unpublished) != 0 {
-            self.appender()?;
-        }
-        self.sync()
+    /// Whether a record is being added, or was left unpublished.
+    pub fn has_unpublished(&self) -> bool {
+        self.shared.get(Word::Unpublished) != 0
     }
 
-    /// Removes a record that was left unpublished. It does not wait: whoever has the lock does the same.
-    pub fn drop_unpublished(&self) -> Result<()> {
-        if self.shared.get(Word::Unpublished) != 0
-            && let Some(guard) = self.locks.try_lock(Lock::Append)?
-        {
+    /// Removes a record that was left unpublished. Without `wait`, that is left to whoever has the lock.
+    pub fn drop_unpublished(&self, wait: bool) -> Result<()> {
+        if wait {
+            self.appender()?;
+        } else if let Some(guard) = self.locks.try_lock(Lock::Append)? {
             self.take_over(guard)?;
         }
         Ok(())
@@ -151,7 +148,10 @@ impl PageLog {
             return;
         }
         let cut = || {
-            let appender = self.appender()?;
+            let guard = self.locks.lock(Lock::Append, PATIENCE)?;
+            // Removing an unpublished commit takes a sync, which must not wait for its pages.
+            self.shared.set(Word::End, self.shared.published().1);
+            let appender = self.take_over(guard)?;
             let state = appender.state()?;
             appender.cut(&state.log, state.tail)
         };
@@ -186,7 +186,8 @@ impl Appender<'_> {
         if room > end && state.log.file.allocate(end..room).is_ok() {
             shared.set(Word::Allocated, room);
         }
-        self.sync(&state.log, end)?;
+        // Only the cut must be durable, so what an earlier failure dropped is not written again here.
+        state.log.file.sync().inspect_err(|_| shared.set(Word::SyncFailed, 1))?;
         shared.set(Word::Unpublished, 0);
         Ok(())
     }

@@ -7,7 +7,7 @@ import signal
 
 import pytest
 
-from harness import CLI
+from harness import CLI, MB
 
 ROWS = "SELECT x FROM t"
 
@@ -52,3 +52,14 @@ def test_unfinished_move_does_not_undo_a_later_tag_or_untag(
 
     db = laptop.connect(remote=None)
     assert db.column("SELECT name FROM graft_tags ORDER BY name") == tags
+
+
+def test_next_writer_frees_the_pages_of_a_large_unpublished_commit(pushed, laptop, die_after):
+    insert = "INSERT INTO t VALUES (randomblob(8000000));"
+    die_after("GREC\x02", ["sqlite3", "-batch"], f".load graft\n.open {laptop.uri()}\n{insert}")
+    log = laptop.dir / "app.db-graft" / "log"
+    assert log.stat().st_size > 7 * MB
+    pushed.sql("INSERT INTO t VALUES (2)")
+    assert log.stat().st_size < MB
+    laptop.kill()
+    assert laptop.connect().column(ROWS) == [1, 2]
