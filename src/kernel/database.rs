@@ -230,7 +230,13 @@ impl Session {
         self.runtime().blocking(move || db.log.sync()).await
     }
 
-    /// For acting on what the log says without first adding to it: recovery must not find a record more.
+    /// For acting in the remote on what the log says: recovery will find every published record, and no more.
+    pub async fn confirm_log(&self) -> Result<()> {
+        self.drop_unpublished(true).await?;
+        self.sync_log().await
+    }
+
+    /// Keeps recovery from finding a record more than is published.
     pub async fn drop_unpublished(&self, wait: bool) -> Result<()> {
         if !self.db.log.has_unpublished() {
             return Ok(());

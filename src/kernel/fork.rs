@@ -27,8 +27,7 @@ use std::sync::Arc;
 
 pub(super) async fn fork(session: &Arc<Session>, name: String, point: Option<Point>) -> Result<Forked> {
     check_name(&name)?;
-    let point = pin::point_or_pushed(session, point).await?;
-    let session = &session.following()?;
+    let (point, ref session) = pin::target(session, point).await?;
     let parent = find::volume(session).await?;
     let forked = |control: &Control, time_ms| Forked {
         name: name.clone(),

@@ -27,16 +27,19 @@ use std::sync::Arc;
 /// How often a pin is tried again because collection raised the floor meanwhile.
 const TRIES: usize = 8;
 
-/// `point`, or else the version that pushing gives.
-pub(super) async fn point_or_pushed(session: &Arc<Session>, point: Option<Point>) -> Result<Point> {
-    session.drop_unpublished(true).await?;
-    match point {
-        Some(point) => Ok(point),
+/// What to pin, which is `point` or else the version that pushing gives, and the session to pin it through.
+pub(super) async fn target(session: &Arc<Session>, point: Option<Point>) -> Result<(Point, Arc<Session>)> {
+    let point = match point {
+        Some(point) => point,
         None => match push::push(session).await? {
-            Lsn::NONE => Err(err!(NotFound, "the database is empty, so it has no version yet")),
-            pushed => Ok(Point::Version(pushed.0)),
+            Lsn::NONE => return Err(err!(NotFound, "the database is empty, so it has no version yet")),
+            pushed => Point::Version(pushed.0),
         },
-    }
+    };
+    let session = session.following()?;
+    // A power cut must not take the database to a remote that lacks the pin.
+    session.confirm_log().await?;
+    Ok((point, session))
 }
 
 /// Pins what `point` means, under a new id in `folder`.
@@ -108,8 +111,7 @@ pub(super) async fn tag(session: &Arc<Session>, name: String, point: Option<Poin
     if !matches!(name.parse(), Ok(Point::Tag(_))) {
         return Err(err!(Invalid, "{name:?} cannot be a tag, since it reads as a version or a time"));
     }
-    let point = point_or_pushed(session, point).await?;
-    let session = &session.following()?;
+    let (point, ref session) = target(session, point).await?;
     let volume = find::volume(session).await?;
     let (remote, key) = (&volume.remote, keys::tag(volume.id(), &name));
     // Asking again is no error: a pragma may run twice.
@@ -133,7 +135,7 @@ pub(super) async fn tag(session: &Arc<Session>, name: String, point: Option<Poin
         return Err(err!(Busy, "the tag {name:?} was removed while it was being made"));
     }
     remote.delete(&hold).await?;
-    session.drop_unpublished(true).await?;
+    session.confirm_log().await?;
     session.check_unmoved(&*session.state()?).map(|()| describe(&pin))
 }
 
@@ -186,7 +188,7 @@ pub(super) async fn untag(session: &Arc<Session>, name: &str) -> Result<Tag> {
         Ok(Some(tag)) if tag.name == name => release(&volume, &key, removed.insert(tag)).await?,
         absent => drop(absent?),
     }
-    session.drop_unpublished(true).await?;
+    session.confirm_log().await?;
     session.check_unmoved(&*session.state()?)?;
     removed.as_ref().map(describe).ok_or_else(|| err!(NotFound, "there is no tag {name:?}"))
 }

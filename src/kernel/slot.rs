@@ -139,8 +139,7 @@ async fn bind(session: &Session) -> Result<()> {
         adopt(session, ours.clone())?;
     }
     // The proposed id must outlive a power cut, or the retry would leave this volume behind.
-    session.drop_unpublished(true).await?;
-    session.sync_log().await?;
+    session.confirm_log().await?;
     let (volume, object) = (Volume::new(remote.clone(), ours.clone(), None), envelope::seal(&ours));
     remote.create(&keys::control(ours.volume), &object).await?;
     if let Err(error) = prove(session, &volume).await {
@@ -260,8 +259,7 @@ pub(super) async fn settle(session: &Arc<Session>, resend: bool) -> Result<()> {
         };
     }
     // The process that recorded it may have died before syncing, or while giving it up.
-    session.drop_unpublished(true).await?;
-    session.sync_log().await?;
+    session.confirm_log().await?;
     let claim = session.remote.claim(&key, &pending.object).await?;
     conclude(session, link, pending, Some(matches!(claim, Claim::Won))).await.map(drop)
 }

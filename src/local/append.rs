@@ -77,13 +77,8 @@ impl PageLog {
         if record.r#move.is_none() || writer.is_some() {
             return append();
         }
-        self.shared.set(Word::Moving, 1);
-        let moved = self.locks.try_lock(Lock::Writer).and_then(|guard| match guard {
-            Some(_guard) => append(),
-            None => Err(err!(Busy, "cannot move to another version while a write transaction is open")),
-        });
-        self.shared.set(Word::Moving, 0);
-        moved
+        let busy = || err!(Busy, "cannot move to another version while a write transaction is open");
+        appender.as_writer(append)?.ok_or_else(busy)?
     }
 
     /// Makes everything published so far durable. Writers are not held up meanwhile.
@@ -177,9 +172,24 @@ impl Appender<'_> {
         Ok(())
     }
 
+    /// Does `work` under the writer's lock, if that is free. A writer waits for it, so it must be quick.
+    fn as_writer<T>(&self, work: impl FnOnce() -> T) -> Result<Option<T>> {
+        self.log.shared.set(Word::Moving, 1);
+        let done = self.log.locks.try_lock(Lock::Writer).map(|guard| guard.map(|_guard| work()));
+        self.log.shared.set(Word::Moving, 0);
+        done
+    }
+
     /// Brought back by recovery, such a record could contradict what has been done or said since.
     fn drop_unpublished(&self) -> Result<()> {
         let (shared, state) = (&self.log.shared, self.state()?);
+        if shared.get(Word::End) > state.tail {
+            // A dead writer's spilled pages go too: they are slow to sync, and a failed sync may have lost some.
+            self.as_writer(|| {
+                shared.set(Word::End, state.tail);
+                shared.set(Word::Allocated, state.tail);
+            })?;
+        }
         let (end, room) = (shared.get(Word::End).max(state.tail), shared.get(Word::Allocated));
         self.cut(&state.log, end)?;
         // A commit that has been prepared may be counting on the room.

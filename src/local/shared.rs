@@ -26,7 +26,7 @@ pub(crate) enum Word {
     SyncFailed,
     /// How much replaying has piled up since the index was saved.
     Unindexed,
-    /// Set while a pull holds the writer's lock, which is only for a moment.
+    /// Set while the writer's lock is held only for a moment, as by a pull.
     Moving,
     /// Set by each transaction and cleared by background sync, which notes the time in `UsedMs`.
     Used,

@@ -40,3 +40,14 @@ def test_push_syncs_the_log_and_then_the_commit_and_its_folder(laptop, synced):
     assert set(local) == {str(laptop.dir / "app.db-graft" / "log")}
     assert slot("log", 2) in commit
     assert commit.startswith(f"{folder}/")
+
+
+@pytest.mark.parametrize("command", [("tag", "new", 1), ("untag", "old"), ("fork", "branch", 1)])
+def test_tags_and_forks_sync_the_log_since_it_says_which_remote_has_them(laptop, synced, command):
+    db = laptop.connect()
+    db.publish("PRAGMA synchronous=OFF; CREATE TABLE t(x)")
+    db.graft("tag", "old")
+    db.sql("INSERT INTO t VALUES (1)")
+    synced()
+    db.graft(*command)
+    assert str(laptop.dir / "app.db-graft" / "log") in synced()

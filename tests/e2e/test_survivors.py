@@ -25,6 +25,15 @@ def die_after(laptop):
     return run
 
 
+@pytest.fixture
+def log_with_large_commit(pushed, laptop, die_after):
+    insert = "INSERT INTO t VALUES (randomblob(8000000));"
+    die_after("GREC\x02", ["sqlite3", "-batch"], f".load graft\n.open {laptop.uri()}\n{insert}")
+    log = laptop.dir / "app.db-graft" / "log"
+    assert log.stat().st_size > 7 * MB
+    return log
+
+
 @pytest.mark.parametrize("command", ["push", "pull"])
 @pytest.mark.parametrize("sync", ["manual", "commit"])
 def test_commit_that_a_sync_showed_absent_stays_absent(pushed, laptop, die_after, sync, command):
@@ -54,12 +63,17 @@ def test_unfinished_move_does_not_undo_a_later_tag_or_untag(
     assert db.column("SELECT name FROM graft_tags ORDER BY name") == tags
 
 
-def test_next_writer_frees_the_pages_of_a_large_unpublished_commit(pushed, laptop, die_after):
-    insert = "INSERT INTO t VALUES (randomblob(8000000));"
-    die_after("GREC\x02", ["sqlite3", "-batch"], f".load graft\n.open {laptop.uri()}\n{insert}")
-    log = laptop.dir / "app.db-graft" / "log"
-    assert log.stat().st_size > 7 * MB
+@pytest.mark.parametrize("command", ["push", "pull"])
+def test_sync_frees_the_pages_of_a_large_unpublished_commit(pushed, log_with_large_commit, command):
+    pushed.graft(command)
+    assert log_with_large_commit.stat().st_size < MB
+    assert pushed.column(ROWS) == [1]
+
+
+def test_next_writer_frees_the_pages_of_a_large_unpublished_commit(
+    pushed, laptop, log_with_large_commit
+):
     pushed.sql("INSERT INTO t VALUES (2)")
-    assert log.stat().st_size < MB
+    assert log_with_large_commit.stat().st_size < MB
     laptop.kill()
     assert laptop.connect().column(ROWS) == [1, 2]
