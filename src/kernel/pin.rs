@@ -39,6 +39,7 @@ pub(super) async fn target(session: &Arc<Session>, point: Option<Point>) -> Resu
     let session = session.following()?;
     // A power cut must not take the database to a remote that lacks the pin.
     session.confirm_log().await?;
+    session.check_unmoved(&*session.state()?)?;
     Ok((point, session))
 }
 

@@ -29,7 +29,7 @@ use std::{
 pub(crate) enum Lock {
     /// Opening and recovery.
     Gate = 1,
-    /// A write transaction, or a move to another version.
+    /// A write transaction, a move to another version, or dropping a dead writer's pages.
     Writer,
     /// Adding a record to the log. Never held across a network call.
     Append,

@@ -177,7 +177,7 @@ impl PageLog {
     pub fn try_write(&self) -> Result<Option<Guard>> {
         // A commit to a folder that has been deleted would be acknowledged and lost.
         self.check_in_place()?;
-        // A pull holds the lock for a moment only, which is no reason to tell a writer "busy".
+        // A lock that is held for a moment only, as by a pull, is no reason to tell a writer "busy".
         for _ in 0..100 {
             let moving = self.shared.get(Word::Moving);
             if let Some(guard) = self.locks.try_lock(Lock::Writer)? {
