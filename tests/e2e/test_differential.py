@@ -13,7 +13,9 @@ STEPS = 500
 
 def outcome(db, sql, parameters=()):
     try:
-        return db.sql(sql, *parameters)
+        # incremental_vacuum gives a row without columns for each page. The files' page sizes may
+        # differ, since the plain one stays in WAL mode, which keeps VACUUM from changing it.
+        return [row for row in db.sql(sql, *parameters) if row]
     except SqlError as error:
         # Anything else would be a fault in the test's own files, equal on both sides or not.
         assert error.code in (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT), error  # noqa: PT017
