@@ -115,15 +115,15 @@ pub(super) async fn prove(session: &Session, volume: &Volume) -> Result<()> {
         if volume.control.parent.is_some()
             && session.remote.control(volume.id()).await?.is_none_or(|control| control.abandoned)
         {
-            return Err(err!(
-                NotFound,
-                "the fork {:?} was given up before it was finished",
-                volume.control.name
-            ));
+            return Err(given_up(&volume.control));
         }
         session.db.amend_link(|link| link.proven = true)?;
     }
     Ok(())
+}
+
+pub(super) fn given_up(fork: &Control) -> crate::Error {
+    err!(NotFound, "the fork {:?} was given up before it was finished", fork.name)
 }
 
 /// Creates the volume and its name, or adopts the volume that has the name.

@@ -1,7 +1,7 @@
 //! Reading everything that a retained version or tag needs, from the remote and never a cache, and
 //! checking every hash.
 
-use super::{Session, find, report::Verified};
+use super::{Session, find, report::Verified, slot};
 use crate::{
     Error, ErrorKind, Result,
     error::err,
@@ -99,6 +99,9 @@ impl Check<'_> {
         let may_lack_control = volume.control.parent.is_some() && newest == volume.control.first;
         match remote.control(id).await {
             Ok(None) if may_lack_control => {}
+            Ok(Some(control)) if may_lack_control && control.abandoned && control.volume == id => {
+                return Err(slot::given_up(&volume.control));
+            }
             read => reads.push((keys::control(id), read)),
         }
         for (key, read) in reads {

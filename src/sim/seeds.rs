@@ -207,6 +207,7 @@ fn the_seeds_of_rare_races_pass() {
         664,   // A write fails having written everything, and the power goes.
         1366,  // A slot is refilled in the middle of a download.
         35039, // A database is joined to its volume in the middle of a tag.
+        41393, // A fork that collection has given up is verified.
         42567, // A commit is given up because its sync failed, and the power goes.
         54548, // Recovery takes up a commit whose sync and removal both failed.
         69436, // A process dies as it gives up a commit, which another then sends.
