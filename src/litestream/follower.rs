@@ -5,7 +5,7 @@
 
 use super::{
     block_on,
-    config::Database,
+    config::load::Database,
     log::{Level, log},
     mirror::{self, Mirror},
     source::Source,

@@ -3,34 +3,26 @@
 //!
 //! | to | read |
 //! | --- | --- |
-//! | understand what the user asked for | `args`, `config`, `yaml`, `replica`, `discover` |
-//! | replicate | `replicate` runs a `follower` for each database, which copies from a `source` (its `files` and `wal`) to a `mirror` (its `hashes` and `state`) |
-//! | restore | `restore` writes to a `staging` folder from a volume, or from a `backup` made of `ltx` files |
+//! | understand what the user asked for | `args`, `config/` |
+//! | replicate | `replicate` runs a `follower` for each database, which copies from a `source/` to a `mirror/` |
+//! | restore | `restore/` writes a file from a volume, or from the `backup/` that Litestream left |
 
 mod args;
 mod backup;
 mod config;
-mod discover;
-mod files;
 mod follower;
-mod hashes;
 mod log;
-mod ltx;
 mod mirror;
-mod replica;
 mod replicate;
 mod restore;
 mod source;
-mod staging;
-mod state;
-mod wal;
-mod yaml;
 
 use crate::{Result, error::err, kernel::Runtime};
 use args::Verb;
+use config::load;
+pub(crate) use restore::staging::Staging;
 pub(crate) use restore::unpack;
 use serde_json::json;
-pub(crate) use staging::Staging;
 use std::{
     ffi::OsString,
     io::{self, Write},
@@ -62,7 +54,7 @@ pub(crate) fn run(arguments: Vec<OsString>) -> Result<()> {
 
 fn databases(flags: &args::ConfigFlags, as_json: bool) -> Result<()> {
     let mut rows = Vec::new();
-    for entry in config::load(flags)?.entries {
+    for entry in load::load(flags)?.entries {
         let found = entry.databases()?.into_iter();
         rows.extend(found.map(|database| (database.path.display().to_string(), database.replica.kind)));
     }
@@ -109,5 +101,6 @@ fn lock_page(page_size: u32) -> u32 {
 
 fn is_our_folder(path: &Path) -> bool {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
-    name.starts_with('.') && [state::SUFFIX, staging::SUFFIX].iter().any(|suffix| name.ends_with(suffix))
+    name.starts_with('.')
+        && [mirror::state::SUFFIX, restore::staging::SUFFIX].iter().any(|suffix| name.ends_with(suffix))
 }

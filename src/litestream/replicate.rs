@@ -5,11 +5,13 @@
 
 use super::{
     args::Replicate,
-    config::{self, Database, Settings},
-    discover::Entry,
+    config::{
+        discover::Entry,
+        load::{self, Database, Settings},
+        replica::Replica,
+    },
     follower::Follower,
     log::{Level, log},
-    replica::Replica,
     restore,
 };
 use crate::{Error, ErrorKind, Result, error::err};
@@ -41,10 +43,10 @@ pub(super) fn run(flags: Replicate) -> Result<()> {
         (Some(path), Some(url)) => {
             let mut replica = Replica::given("url", url)?;
             replica.name.clone_from(&flags.name);
-            let database = Database::new(config::absolute(path)?, replica);
+            let database = Database::new(load::absolute(path)?, replica);
             Settings { entries: vec![Entry { database, search: None }], ..Settings::default() }
         }
-        _ => config::load(&flags.config)?,
+        _ => load::load(&flags.config)?,
     };
     settings.log.level = flags.log_level.unwrap_or(settings.log.level);
     settings.log.install();

@@ -8,36 +8,22 @@
 //! | `cache*` | fetched pages |
 //! | `catalog/` | fetched commits, for history queries |
 
-mod append;
 mod cache;
-mod catalog;
-mod compact;
 mod dir;
-mod draft;
-#[cfg(feature = "cli")]
-pub(crate) mod inspect;
 mod locks;
 mod log;
-mod log_file;
 pub(crate) mod marker;
-mod patch;
-mod record;
-mod recover;
-mod replica;
-mod seal;
 mod shared;
-mod state;
-mod table;
-#[cfg(test)]
-mod tests;
 
-pub(crate) use cache::{Cache, CacheTier};
-pub(crate) use catalog::Catalog;
-pub(crate) use compact::{Occasion, Pressure};
+pub(crate) use cache::catalog::Catalog;
+pub(crate) use cache::pages::{Cache, CacheTier};
 pub(crate) use dir::{Dir, above_stdio};
-pub(crate) use draft::Draft;
 pub(crate) use locks::{Guard, Lock};
-pub(crate) use log::PageLog;
-pub(crate) use replica::ReplicaState;
+pub(crate) use log::compact::{Occasion, Pressure};
+pub(crate) use log::draft::Draft;
+#[cfg(feature = "cli")]
+pub(crate) use log::inspect;
+pub(crate) use log::page_log::PageLog;
+pub(crate) use log::replica::ReplicaState;
+pub(crate) use log::state::State;
 pub(crate) use shared::SharedField;
-pub(crate) use state::State;

@@ -1,35 +1,27 @@
 //! Graft as SQLite sees it: the VFS, and the pragmas, functions and tables. This is the only place
 //! that knows SQLite's C interface, and no panic crosses it.
 
-mod btree;
 mod codes;
-mod commands;
 mod connection;
-mod diff;
 #[cfg(feature = "cli")]
 mod embedded;
-mod file;
-mod header;
+mod file_format;
 mod interrupt;
 mod interrupt_flag;
-mod journal;
-mod log_filter;
-mod page_checksum;
-mod pragmas;
-mod shared_cache;
-mod shim;
-mod tables;
+mod sql;
 mod vfs;
 
 #[cfg(feature = "cli")]
-pub(crate) use {
+pub(crate) use embedded::{connect, handle_of, is_complete};
+#[cfg(feature = "cli")]
+pub(crate) use file_format::{
     diff::diff,
-    embedded::{connect, handle_of, is_complete},
     header::{has_checksum, present_as_rollback_file, update_checksum},
 };
 
 use crate::{Result, error::err};
 use rusqlite::{Connection, ffi};
+use sql::{commands, tables};
 use sqlite_plugin::vfs::{RegisterOpts, VfsResult};
 use std::{
     ffi::{CStr, CString, c_char, c_int},
@@ -37,6 +29,7 @@ use std::{
     sync::OnceLock,
 };
 use tracing_subscriber::{filter::Targets, prelude::*};
+use vfs::shim;
 
 const VFS_NAME: &CStr = c"graft";
 
@@ -45,8 +38,10 @@ const VFS_NAME: &CStr = c"graft";
 #[cfg(feature = "sqlite")]
 pub fn register() -> Result<()> {
     interrupt_flag::learn();
-    install(|name, options| sqlite_plugin::vfs::register_static(name, vfs::GraftVfs, options).map(drop))
-        .map(drop)
+    install(|name, options| {
+        sqlite_plugin::vfs::register_static(name, vfs::calls::GraftVfs, options).map(drop)
+    })
+    .map(drop)
 }
 
 /// The entry point that `.load graft` looks for.
@@ -84,7 +79,7 @@ pub unsafe extern "C" fn sqlite3_graft_init(
         unsafe { interrupt_flag::learn_from(api.cast()) };
         // SAFETY: as above; both crates describe the same table.
         let register = |name, options| unsafe {
-            sqlite_plugin::vfs::register_dynamic(api.cast(), name, vfs::GraftVfs, options)
+            sqlite_plugin::vfs::register_dynamic(api.cast(), name, vfs::calls::GraftVfs, options)
         };
         if install(|name, options| register(name, options).map(drop))? {
             // SAFETY: `db` is the open connection that is loading us.

@@ -2,9 +2,11 @@
 
 use super::{
     Location, ProxyStore, Token,
-    cloud::{BucketStore, Environment, Variables},
-    directory::DirectoryStore,
-    failure::classify,
+    backends::{
+        cloud::{BucketStore, Environment, Variables},
+        directory::DirectoryStore,
+        failure::classify,
+    },
     location::Bucket,
 };
 use crate::{error::lock, format::Lsn, platform::memory};
@@ -13,11 +15,11 @@ use bytes::Bytes;
 use futures::StreamExt;
 use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, path::Path};
 use serde::{Deserialize, Serialize};
-use std::time::Duration;
 use std::{
     collections::HashMap,
     ops::Range,
     sync::{Arc, Mutex},
+    time::Duration,
 };
 use url::Url;
 
@@ -189,7 +191,7 @@ pub(super) fn path(key: &str) -> Attempt<Path> {
 pub(super) async fn get(store: &dyn ObjectStore, key: &str, range: Option<Range<u64>>) -> Attempt<Bytes> {
     let found = match store.get_opts(&path(key)?, GetOptions::new().with_range(range)).await {
         Ok(found) => found,
-        Err(error) if super::failure::is_bad_range(&error) => return Ok(Bytes::new()),
+        Err(error) if super::backends::failure::is_bad_range(&error) => return Ok(Bytes::new()),
         Err(error) => return Err(classify(&error)),
     };
     let mut body = memory::buffer((found.range.end - found.range.start).min(16 << 20) as usize)?;

@@ -1,8 +1,9 @@
 //! Requests to a remote: kept under its prefix, counted, retried, and ended by `timeout`.
 
-use super::{Access, Backoff, backend::Caller};
 use super::{
-    Hedge, Listed, Listing, Location, Meter, Store, StoreError, backend::Attempt, failure::NO_CONDITIONS,
+    Access, Backoff, Hedge, Listed, Listing, Location, Meter, Store, StoreError,
+    backend::{Attempt, Caller},
+    backends::failure::NO_CONDITIONS,
 };
 use crate::{
     Error, Result,

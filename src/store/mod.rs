@@ -1,27 +1,23 @@
 //! The object store: where it is, and how to reach it. It knows objects and folders, and no volumes.
 
 mod backend;
+mod backends;
 mod backoff;
 mod client;
-mod cloud;
-mod directory;
-mod dns;
-mod failure;
-mod http;
 mod location;
-pub(crate) mod proxy;
 mod search;
 mod token;
 mod traffic;
 
 pub(crate) use backend::{Attempt, Connector, FEW, Listed, Listing, Newest, Store, StoreError, Stores};
+pub(crate) use backends::cloud::Variables;
+#[cfg(feature = "cli")]
+pub(crate) use backends::http::ring;
+pub(crate) use backends::proxy;
+use backends::proxy::ProxyStore;
 pub(crate) use backoff::Backoff;
 pub(crate) use client::{Claim, Remote};
-pub(crate) use cloud::Variables;
-#[cfg(feature = "cli")]
-pub(crate) use http::ring;
 pub(crate) use location::Location;
-use proxy::ProxyStore;
 pub(crate) use search::last_present;
 #[cfg(feature = "cli")]
 pub(crate) use token::Grants;

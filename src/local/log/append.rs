@@ -1,0 +1,317 @@
+//! Adding records to the page log, and making them durable.
+
+use super::{
+    log_file::{self, LogFile},
+    page_log::PATIENCE,
+    record::{HEADER_BYTES, Kind, Record},
+    recover::pages_are_intact,
+};
+use crate::{
+    Error, ErrorKind, Result,
+    error::{err, lock},
+    format::proto,
+    local::{Guard, Lock, PageLog, SharedField, State, shared::LengthMark},
+};
+use bytes::Bytes;
+use prost::Message;
+use std::sync::Arc;
+
+static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
+/// The most room that is made ahead of need.
+const MAX_PADDING_BYTES: u64 = 1 << 20;
+
+/// The right to add to the log. While it is held, the log does not change.
+pub(super) struct Appender<'a> {
+    log: &'a PageLog,
+    _guard: Guard,
+}
+
+impl PageLog {
+    pub(super) fn appender(&self) -> Result<Appender<'_>> {
+        self.take_over(self.locks.lock(Lock::Append, PATIENCE)?)
+    }
+
+    /// Deals with whatever the last holder of the `Append` lock left unfinished.
+    fn take_over(&self, guard: Guard) -> Result<Appender<'_>> {
+        let appender = Appender { log: self, _guard: guard };
+        if self.shared.get(SharedField::Switching) != 0 {
+            appender.finish_switch()?;
+        }
+        if self.shared.get(SharedField::Moving) != 0 {
+            self.shared.set(SharedField::Moving, 0);
+        }
+        if self.has_unpublished() {
+            appender.drop_unpublished()?;
+        }
+        Ok(appender)
+    }
+
+    /// Whether a record is being added, or was left unpublished.
+    pub fn has_unpublished(&self) -> bool {
+        self.shared.get(SharedField::Unpublished) != 0
+    }
+
+    /// Removes a record that was left unpublished. Without `wait`, that is left to whoever has the lock.
+    pub fn drop_unpublished(&self, wait: bool) -> Result<()> {
+        if wait {
+            self.appender()?;
+        } else if let Some(guard) = self.locks.try_lock(Lock::Append)? {
+            self.take_over(guard)?;
+        }
+        Ok(())
+    }
+
+    /// Adds the link record that `change` makes of the newest state, if it makes one. It is not synced.
+    ///
+    /// A record that moves the content needs the writer's lock. Without `writer`, it is taken for
+    /// the moment, or the call fails as busy.
+    pub fn relink(
+        &self,
+        writer: Option<&Guard>,
+        change: impl FnOnce(&State) -> Result<Option<proto::LinkRecord>>,
+    ) -> Result<()> {
+        let appender = self.appender()?;
+        let Some(record) = change(&*appender.state()?)? else { return Ok(()) };
+        #[cfg(test)]
+        super::replica::check_transition(&*appender.state()?, &record);
+        let append = || appender.append(Kind::Link, &[], |_| record.encode_to_vec().into(), false).map(drop);
+        if record.r#move.is_none() || writer.is_some() {
+            return append();
+        }
+        let busy = || err!(Busy, "cannot move to another version while a write transaction is open");
+        appender.as_writer(append)?.ok_or_else(busy)?
+    }
+
+    /// Makes everything published so far durable. Writers are not held up meanwhile.
+    pub fn sync(&self) -> Result<()> {
+        let state = self.current()?;
+        let (log, tail) = (state.log.clone(), state.tail);
+        drop(state);
+        if self.shared.marked_length(LengthMark::Durable, log.salt) >= tail {
+            return Ok(());
+        }
+        // The kernel reports a failure once to each open file, so this must not use up a committer's.
+        let own = self.dir.open(log_file::NAME)?.filter(|own| own.id().ok() == log.file.id().ok());
+        let synced = own
+            .as_ref()
+            .unwrap_or(&log.file)
+            .sync()
+            .inspect_err(|_| self.shared.set(SharedField::SyncFailed, 1));
+        let appender = self.appender()?;
+        if self.shared.published().0 != log.generation {
+            // The next generation has the same content, and was synced whole.
+            return Ok(());
+        }
+        synced?;
+        if self.shared.get(SharedField::SyncFailed) != 0 {
+            appender.sync(&log, self.shared.get(SharedField::End).max(self.shared.published().1))?;
+        }
+        self.shared.mark_length(
+            LengthMark::Durable,
+            log.salt,
+            tail.max(self.shared.marked_length(LengthMark::Durable, log.salt)),
+        );
+        Ok(())
+    }
+
+    /// Makes sure of room for `bytes` more, so that a commit that has been prepared cannot fail for it.
+    pub(super) fn reserve(&self, bytes: u64, sync: bool) -> Result<()> {
+        let wanted = || self.shared.get(SharedField::End).max(self.shared.published().1) + bytes;
+        if wanted() <= self.shared.get(SharedField::Allocated) {
+            return Ok(());
+        }
+        let appender = self.appender()?;
+        let (log, wanted) = (appender.state()?.log.clone(), wanted());
+        let from = self.shared.get(SharedField::Allocated).max(wanted - bytes).min(wanted - 1);
+        let mut to = (wanted + (wanted / 4).min(MAX_PADDING_BYTES)).next_multiple_of(ZEROS.len() as u64);
+        // Syncing blocks that were written before spares the file system a journal commit, which is most
+        // of the cost of a small one. Linux caches each write in one piece, and a sync costs in step with that.
+        let padded = if sync && bytes <= ZEROS.len() as u64 {
+            let piece = |at: u64| log.file.write(at.max(from), &[&ZEROS[from.saturating_sub(at) as usize..]]);
+            (from - from % ZEROS.len() as u64..to).step_by(ZEROS.len()).try_for_each(piece)
+        } else {
+            log.file.allocate(from..to)
+        };
+        if padded.is_err() {
+            to = wanted;
+            log.file.allocate(from..to)?;
+        }
+        self.shared.set(SharedField::Allocated, to);
+        Ok(())
+    }
+
+    /// Gives back the room taken by pages that were spilled and never committed. The caller holds
+    /// the writer's lock and has no use for them.
+    pub fn drop_spilled(&self) {
+        if self.shared.get(SharedField::End) <= self.shared.published().1 {
+            return;
+        }
+        let cut = || {
+            let guard = self.locks.lock(Lock::Append, PATIENCE)?;
+            // Removing an unpublished commit takes a sync, which must not wait for its pages.
+            self.shared.set(SharedField::End, self.shared.published().1);
+            let appender = self.take_over(guard)?;
+            let state = appender.state()?;
+            appender.cut(&state.log, state.tail)
+        };
+        // Left in place they are harmless, and compaction drops them.
+        let _ = cut();
+    }
+}
+
+impl Appender<'_> {
+    pub fn state(&self) -> Result<Arc<State>> {
+        let replaced =
+            || err!(Damaged, "the log in {} was replaced while open", self.log.dir.path().display());
+        self.log.catch_up()?.ok_or_else(replaced)
+    }
+
+    /// Publishes the file at `log`, if a compaction got as far as putting it there.
+    pub fn finish_switch(&self) -> Result<()> {
+        self.log.check_in_place()?;
+        if LogFile::open(&self.log.dir)?.generation != self.log.shared.published().0 {
+            return self.log.recover();
+        }
+        self.log.shared.set(SharedField::Switching, 0);
+        Ok(())
+    }
+
+    /// Does `work` under the writer's lock, if that is free. A writer waits for it, so it must be quick.
+    fn as_writer<T>(&self, work: impl FnOnce() -> T) -> Result<Option<T>> {
+        self.log.shared.set(SharedField::Moving, 1);
+        let done = self.log.locks.try_lock(Lock::Writer).map(|guard| guard.map(|_guard| work()));
+        self.log.shared.set(SharedField::Moving, 0);
+        done
+    }
+
+    /// Brought back by recovery, such a record could contradict what has been done or said since.
+    fn drop_unpublished(&self) -> Result<()> {
+        #[cfg(test)]
+        crate::testing::Race::UnpublishedRecordDropped.mark();
+        let (shared, state) = (&self.log.shared, self.state()?);
+        if shared.get(SharedField::End) > state.tail {
+            // A dead writer's spilled pages go too: they are slow to sync, and a failed sync may have lost some.
+            self.as_writer(|| {
+                shared.set(SharedField::End, state.tail);
+                shared.set(SharedField::Allocated, state.tail);
+            })?;
+        }
+        let (end, room) = (shared.get(SharedField::End).max(state.tail), shared.get(SharedField::Allocated));
+        self.cut(&state.log, end)?;
+        // A commit that has been prepared may be counting on the room.
+        if room > end && state.log.file.allocate(end..room).is_ok() {
+            shared.set(SharedField::Allocated, room);
+        }
+        // Only the cut must be durable, so what an earlier failure dropped is not written again here.
+        state.log.file.sync().inspect_err(|_| shared.set(SharedField::SyncFailed, 1))?;
+        shared.set(SharedField::Unpublished, 0);
+        Ok(())
+    }
+
+    /// Writes one record with one call, and returns where its data starts. `meta` is given the same.
+    ///
+    /// An error means that the record is not in the log, unless its kind is `InDoubt`.
+    pub fn append(
+        &self,
+        kind: Kind,
+        data: &[u8],
+        meta: impl FnOnce(u64) -> Bytes,
+        sync: bool,
+    ) -> Result<u64> {
+        let (shared, state) = (&self.log.shared, self.state()?);
+        let offset = shared.get(SharedField::End).max(state.tail);
+        let mut record = Record::new(kind, offset, data.len() as u64, meta(offset + HEADER_BYTES));
+        (record.previous, record.durable) =
+            (state.chain, shared.marked_length(LengthMark::Durable, state.log.salt));
+        let end = record.end();
+
+        shared.set(SharedField::Unpublished, (kind != Kind::Pages).into());
+        let failure = |error: Error, undone: bool| {
+            shared.set(SharedField::Unpublished, (!undone).into());
+            if undone { error } else { err!(InDoubt, "{error}; the outcome is unknown") }
+        };
+        if let Err(error) = state.log.write(&mut record, &[data]) {
+            // Unless room ran out it may be whole, and a power cut would bring it back if the cut were not synced.
+            let cut = self.cut(&state.log, offset);
+            let harmless = kind == Kind::Pages || error.kind() == ErrorKind::Full;
+            #[cfg(test)]
+            if !harmless {
+                crate::testing::Race::FailedWriteMayBeWhole.mark();
+            }
+            let undone = harmless || cut.and_then(|()| self.sync(&state.log, offset)).is_ok();
+            return Err(failure(error, undone));
+        }
+        shared.set(SharedField::Allocated, end.max(shared.get(SharedField::Allocated)));
+        if sync && let Err(error) = self.sync(&state.log, end) {
+            let undone = self.cut(&state.log, offset).and_then(|()| state.log.file.sync());
+            return Err(failure(error, undone.is_ok()));
+        }
+        // Until it is published, no word may count the record: if this process dies first, the next
+        // to take the lock cuts it off.
+        let salt = state.log.salt;
+        if kind != Kind::Pages {
+            self.publish(state, &record);
+            shared.set(SharedField::Unpublished, 0);
+            shared.set(SharedField::Unindexed, shared.get(SharedField::Unindexed) + record.replay_cost());
+        }
+        if sync {
+            shared.mark_length(LengthMark::Durable, salt, end);
+        }
+        shared.set(SharedField::End, end);
+        Ok(offset + HEADER_BYTES)
+    }
+
+    /// Replaces a spilled page where it lies. Returns false if a record has been published past it.
+    pub fn overwrite(&self, log: &LogFile, offset: u64, page: &[u8]) -> Result<bool> {
+        let (generation, tail) = self.log.shared.published();
+        if generation != log.generation || offset < tail {
+            return Ok(false);
+        }
+        log.file.write(offset, &[page]).map(|()| true)
+    }
+
+    /// Applies `record` straight from memory, in place unless a reader holds the state before it.
+    fn publish(&self, before: Arc<State>, record: &Record) {
+        let mut replayed = lock(&self.log.replayed);
+        self.log.publish(&before, record.end());
+        *replayed = None;
+        let mut state = before;
+        let next = Arc::make_mut(&mut state);
+        // The record stands either way. If it cannot be applied, the next reader reports why.
+        if next.map_through(record.end()).and_then(|()| next.apply(record)).is_ok() {
+            *replayed = Some(state);
+        }
+    }
+
+    /// `end` is how far the file has been written, spilled pages included.
+    fn sync(&self, log: &LogFile, end: u64) -> Result<()> {
+        let shared = &self.log.shared;
+        if shared.get(SharedField::SyncFailed) != 0 {
+            // After a failed sync the kernel calls the bytes clean, and a second would pass them over.
+            let (from, map) =
+                (shared.marked_length(LengthMark::Durable, log.salt).min(end), log.file.map(end)?);
+            let chunks = map[from as usize..end as usize].chunks(ZEROS.len());
+            for (offset, chunk) in (from..).step_by(ZEROS.len()).zip(chunks) {
+                log.file.write(offset, &[&Vec::from(chunk)])?;
+            }
+            // It may also have dropped them, and read back what the disk had before.
+            let mut at = from.max(log.start);
+            while at < end {
+                let record =
+                    Record::read(&map, end, log.salt, at).filter(|record| pages_are_intact(&map, record));
+                at = record
+                    .ok_or_else(|| log.damaged(format_args!("a failed sync lost the bytes at {at}")))?
+                    .end();
+            }
+        }
+        let synced = log.file.sync();
+        shared.set(SharedField::SyncFailed, synced.is_err().into());
+        synced
+    }
+
+    fn cut(&self, log: &LogFile, len: u64) -> Result<()> {
+        self.log.shared.set(SharedField::End, len);
+        self.log.shared.set(SharedField::Allocated, len);
+        log.file.resize(len)
+    }
+}

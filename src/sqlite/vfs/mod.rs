@@ -1,0 +1,8 @@
+//! The VFS: what SQLite calls to open, lock, read and write a database and its journal.
+
+pub(super) mod calls;
+mod file;
+mod journal;
+mod pragmas;
+mod shared_cache;
+pub(super) mod shim;

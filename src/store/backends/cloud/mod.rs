@@ -1,0 +1,289 @@
+//! A bucket in S3, Google Cloud Storage or Azure as the remote.
+//!
+//! The client is built on first use. When the store refuses a request, credentials are looked up
+//! again, and if they have changed the request is repeated: that is how rotation needs no restart.
+
+mod aws;
+mod azure;
+mod gcs;
+mod transport;
+
+use super::failure::classify;
+use crate::store::{
+    FEW, Listed, Listing, Store, StoreError,
+    backend::{self, Attempt},
+    location::{Bucket, Cloud, parse_endpoint},
+};
+use async_trait::async_trait;
+use bytes::Bytes;
+use object_store::{
+    ObjectStore, RetryConfig,
+    list::{PaginatedListOptions, PaginatedListStore},
+};
+use std::{collections::BTreeMap, ops::Range, path::PathBuf, sync::Arc};
+use transport::Transport;
+
+/// For a bucket, however many databases use it.
+const CONCURRENT_REQUESTS: usize = 64;
+
+/// Without this, Graft never calls an instance metadata address.
+const INSTANCE_ROLE: &str = "GRAFT_INSTANCE_ROLE";
+
+/// Environment variables by name. An empty one counts as not set.
+pub(crate) type Variables = BTreeMap<String, String>;
+
+/// The environment variables that choose an endpoint and credentials.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Environment {
+    variables: Variables,
+    /// Those that a caller chose, which outrank the process's.
+    given: Variables,
+}
+
+impl Environment {
+    pub fn capture(given: &Variables) -> Self {
+        let relevant = |name: &str| {
+            let prefixes = ["AWS_", "AZURE_", "GOOGLE_", "IDENTITY_ENDPOINT", INSTANCE_ROLE];
+            name == "HOME" || prefixes.iter().any(|prefix| name.starts_with(prefix))
+        };
+        let all =
+            std::env::vars_os().filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?)));
+        let mut variables: Variables = all.filter(|(name, _)| relevant(name)).chain(given.clone()).collect();
+        variables.retain(|_, value| !value.is_empty());
+        Self { variables, given: given.clone() }
+    }
+
+    fn get(&self, name: &str) -> Option<&str> {
+        self.variables.get(name).map(String::as_str)
+    }
+
+    /// The path in the variable `name`, or else `in_home`.
+    fn file(&self, name: &str, in_home: &str) -> Option<PathBuf> {
+        self.get(name).map(PathBuf::from).or_else(|| Some(PathBuf::from(self.get("HOME")?).join(in_home)))
+    }
+
+    fn allows_instance_role(&self) -> bool {
+        matches!(self.get(INSTANCE_ROLE), Some("1" | "true"))
+    }
+
+    /// The variables that start with `prefix`, as the storage library's settings.
+    fn settings(&self, prefix: &str) -> Settings {
+        let chosen = self.variables.iter().filter(|(name, _)| name.starts_with(prefix));
+        Settings(chosen.map(|(name, value)| (name.to_ascii_lowercase(), value.clone())).collect())
+    }
+
+    /// This environment with the keys that the process has now, and its endpoints as they were.
+    fn with_current_keys(&self) -> Self {
+        let is_key = |name: &str| name.contains("KEY") || name.contains("TOKEN") || name.contains("SECRET");
+        let now = Self::capture(&self.given).variables.into_iter().filter(|(name, _)| is_key(name));
+        let rest = self.variables.clone().into_iter().filter(|(name, _)| !is_key(name));
+        Self { variables: rest.chain(now).collect(), given: self.given.clone() }
+    }
+}
+
+/// What a client is built from, by the storage library's names. It holds secrets, so has no `Debug`.
+#[derive(PartialEq)]
+struct Settings(BTreeMap<String, String>);
+
+impl Settings {
+    fn set(&mut self, name: &str, value: Option<impl Into<String>>) {
+        self.0.extend(value.map(|value| (name.to_owned(), value.into())));
+    }
+
+    fn has(&self, name: &str) -> bool {
+        self.0.contains_key(name)
+    }
+
+    /// Removes all of `names`, and returns the value of the first that was set.
+    fn take(&mut self, names: &[&str]) -> Option<String> {
+        names.iter().map(|&name| self.0.remove(name)).reduce(Option::or).flatten()
+    }
+
+    /// Sets the endpoint, under the name `setting`.
+    fn set_endpoint(&mut self, setting: &str, endpoint: Option<String>) -> Attempt<()> {
+        let checked = endpoint.as_deref().map(parse_endpoint).transpose();
+        self.set(setting, checked.map_err(|why| StoreError::Refused(why.to_string()))?);
+        Ok(())
+    }
+
+    /// Gives a builder each setting that it knows.
+    fn apply<B, K: std::str::FromStr>(&self, builder: B, with: impl Fn(B, K, String) -> B) -> B {
+        let known = self.0.iter().filter_map(|(name, value)| Some((name.parse().ok()?, value.clone())));
+        known.fold(builder, |builder, (key, value)| with(builder, key, value))
+    }
+}
+
+fn no_credentials(where_from: &str) -> StoreError {
+    StoreError::Refused(format!(
+        "no credentials were found; {where_from}, or set {INSTANCE_ROLE}=1 to use this machine's role"
+    ))
+}
+
+trait Backend: ObjectStore + PaginatedListStore {}
+impl<T: ObjectStore + PaginatedListStore> Backend for T {}
+
+struct Client {
+    settings: Settings,
+    backend: Box<dyn Backend>,
+}
+
+pub(crate) struct BucketStore {
+    bucket: Bucket,
+    env: Environment,
+    client: tokio::sync::Mutex<Option<Arc<Client>>>,
+    requests: tokio::sync::Semaphore,
+}
+
+impl BucketStore {
+    pub fn new(bucket: Bucket, env: Environment) -> Self {
+        Self {
+            bucket,
+            env,
+            client: tokio::sync::Mutex::default(),
+            requests: tokio::sync::Semaphore::new(CONCURRENT_REQUESTS),
+        }
+    }
+
+    async fn settings(&self, env: &Environment) -> Attempt<Settings> {
+        match self.bucket.cloud {
+            Cloud::S3 => aws::settings(&self.bucket, env).await,
+            Cloud::Gcs => gcs::settings(&self.bucket, env),
+            Cloud::Azure => azure::settings(&self.bucket, env),
+        }
+    }
+
+    fn build(&self, settings: Settings) -> Attempt<Arc<Client>> {
+        let transport = Transport::new(&settings)?;
+        let once = RetryConfig { max_retries: 0, ..Default::default() };
+        let backend = match self.bucket.cloud {
+            Cloud::S3 => aws::build(&settings, transport, once),
+            Cloud::Gcs => gcs::build(&settings, transport, once),
+            Cloud::Azure => azure::build(&settings, transport, once),
+        };
+        // The library's reason may quote the value that it could not parse.
+        let backend =
+            backend.map_err(|_| StoreError::Refused("its credentials or settings are malformed".into()))?;
+        Ok(Arc::new(Client { settings, backend }))
+    }
+
+    /// The client in use; or, after it was refused, a newer one if there is one.
+    async fn client(&self, refused: Option<&Arc<Client>>) -> Attempt<Arc<Client>> {
+        let mut current = self.client.lock().await;
+        let client = match &*current {
+            Some(client) if refused.is_none_or(|refused| !Arc::ptr_eq(client, refused)) => client.clone(),
+            Some(client) => {
+                let settings = self.settings(&self.env.with_current_keys()).await?;
+                // Keys that the library fetches for itself are cached in the client, out of our sight.
+                let fetched = self.bucket.cloud == Cloud::S3 && !settings.has(aws::KEY_ID);
+                if settings == client.settings && !fetched { client.clone() } else { self.build(settings)? }
+            }
+            None => self.build(self.settings(&self.env).await?)?,
+        };
+        Ok(current.insert(client).clone())
+    }
+
+    /// Whether a listing shows that there is no such object. Other keys may start with this one, and a
+    /// store may list those first.
+    async fn lacks(&self, key: &str) -> Attempt<bool> {
+        let mut page_token = None;
+        loop {
+            let options = &PaginatedListOptions { page_token, ..Default::default() };
+            let list = |client: Arc<Client>| async move {
+                client
+                    .backend
+                    .list_paginated(Some(key), options.clone())
+                    .await
+                    .map_err(|error| classify(&error))
+            };
+            let page = self.request(list).await?;
+            let found = page.result.objects.iter().any(|object| object.location.as_ref() == key);
+            if found || page.page_token.is_none() {
+                return Ok(!found);
+            }
+            page_token = page.page_token;
+        }
+    }
+
+    async fn request<T, F: Future<Output = Attempt<T>>>(
+        &self,
+        send: impl Fn(Arc<Client>) -> F,
+    ) -> Attempt<T> {
+        let _turn = self.requests.acquire().await;
+        let client = self.client(None).await?;
+        let result = send(client.clone()).await;
+        if matches!(result, Err(StoreError::Refused(_)))
+            && let Ok(newer) = self.client(Some(&client)).await
+            && !Arc::ptr_eq(&newer, &client)
+        {
+            return send(newer).await;
+        }
+        result
+    }
+}
+
+#[async_trait]
+impl Store for BucketStore {
+    async fn get(&self, key: &str, range: Option<Range<u64>>) -> Attempt<Bytes> {
+        let range = &range;
+        let get =
+            || self.request(|client| async move { backend::get(&*client.backend, key, range.clone()).await });
+        match get().await {
+            // Under a policy that allows listing only the prefix, S3 may call a missing object forbidden.
+            Err(refusal @ StoreError::Refused(_)) if self.bucket.cloud == Cloud::S3 => {
+                match self.lacks(key).await {
+                    Ok(true) => Err(StoreError::NotFound),
+                    // It may have been made in between.
+                    Ok(false) => get().await,
+                    Err(StoreError::Refused(_)) => Err(refusal),
+                    Err(other) => Err(other),
+                }
+            }
+            read => read,
+        }
+    }
+
+    async fn create(&self, key: &str, object: Bytes) -> Attempt<()> {
+        let object = &object;
+        self.request(|client| async move { backend::create(&*client.backend, key, object.clone()).await })
+            .await
+    }
+
+    async fn delete(&self, key: &str) -> Attempt<()> {
+        self.request(|client| async move { backend::delete(&*client.backend, key).await }).await
+    }
+
+    async fn list(&self, folder: &str, first_few: bool, page_token: Option<String>) -> Attempt<Listing> {
+        let prefix = &format!("{folder}/");
+        let options =
+            &PaginatedListOptions { max_keys: first_few.then_some(FEW), page_token, ..Default::default() };
+        let list = |client: Arc<Client>| async move {
+            client
+                .backend
+                .list_paginated(Some(prefix), options.clone())
+                .await
+                .map_err(|error| classify(&error))
+        };
+        let page = self.request(list).await?;
+        let objects = page.result.objects.into_iter().filter_map(|object| {
+            let leaf = object.location.as_ref().strip_prefix(prefix).filter(|leaf| !leaf.contains('/'))?;
+            Some(Listed {
+                leaf: leaf.to_owned(),
+                bytes: object.size,
+                modified_ms: Some(object.last_modified.timestamp_millis()),
+            })
+        });
+        let objects: Vec<_> = objects.collect();
+        let has_first = page.page_token.is_none();
+        Ok(Listing { next: page.page_token.filter(|_| !first_few || objects.is_empty()), objects, has_first })
+    }
+
+    #[cfg(feature = "cli")]
+    async fn is_occupied(&self, folder: &str) -> Attempt<bool> {
+        let prefix = &format!("{folder}/");
+        let list = |client: Arc<Client>| async move {
+            let options = PaginatedListOptions { max_keys: Some(1), ..Default::default() };
+            client.backend.list_paginated(Some(prefix), options).await.map_err(|error| classify(&error))
+        };
+        Ok(!self.request(list).await?.result.objects.is_empty())
+    }
+}
