@@ -1,6 +1,10 @@
 //! A place in a volume's history, as people type it.
 
-use crate::{Error, Result, error::err, options};
+use crate::{
+    Error, Result,
+    error::err,
+    options::{check_name, duration},
+};
 use jiff::{Timestamp, civil::DateTime, tz::Offset};
 use std::{fmt, str::FromStr, time::Duration};
 
@@ -24,7 +28,7 @@ impl FromStr for Point {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        options::check_name(text)
+        check_name(text)
             .map_err(|_| err!(Invalid, "a point is a version, a tag or a time, of 1 to 1024 bytes"))?;
         let plain = text.trim().to_ascii_lowercase();
         if !plain.is_empty() && plain.bytes().all(|byte| byte.is_ascii_digit()) {
@@ -35,7 +39,7 @@ impl FromStr for Point {
         }
         if let Some(span) = plain.strip_suffix(" ago") {
             let one = span.strip_prefix("an ").or(span.strip_prefix("a ")).map(|unit| format!("1 {unit}"));
-            return options::duration(one.as_deref().unwrap_or(span)).map(Self::Ago);
+            return duration(one.as_deref().unwrap_or(span)).map(Self::Ago);
         }
         if let Some(time) = parse_time(&plain) {
             return Ok(Self::Time(time.as_millisecond()));

@@ -3,11 +3,12 @@
 use super::{
     output::{self, Report},
     shell,
-    target::{Target, block_on},
+    target::Target,
 };
 use crate::{
     ErrorKind, Result,
     format::keys,
+    kernel::block_on,
     report::SyncState,
     store::{Access, Remote},
 };

@@ -8,9 +8,11 @@ use super::{
     interrupt,
     output::{self, Report},
     progress,
-    target::{Target, block_on},
+    target::Target,
 };
-use crate::{Error, PageIdx, Point, Result, SyncMode, error::err, litestream, local::marker, sqlite};
+use crate::{
+    Error, PageIdx, Point, Result, SyncMode, error::err, kernel::block_on, litestream, local::marker, sqlite,
+};
 use rusqlite::{
     Connection, ErrorCode, OpenFlags,
     backup::{Backup, StepResult},
@@ -19,7 +21,10 @@ use serde_json::json;
 use std::{
     fs::{self, File},
     io::Read,
-    os::unix::{ffi::OsStrExt, fs::MetadataExt, fs::PermissionsExt},
+    os::unix::{
+        ffi::OsStrExt,
+        fs::{MetadataExt, PermissionsExt},
+    },
     path::{Path, PathBuf},
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,

@@ -3,12 +3,13 @@
 use super::{
     args::Common,
     output::{self, Report},
-    target::{Target, block_on},
+    target::Target,
 };
 use crate::{
     Error, Result,
     error::err,
     format::{self, Malformed},
+    kernel::block_on,
     local::{self, marker},
 };
 use bytes::Bytes;

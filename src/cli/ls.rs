@@ -2,9 +2,9 @@
 
 use super::{
     output::{self, Report},
-    target::{Target, block_on},
+    target::Target,
 };
-use crate::{Result, error::err, report::VolumeEntry};
+use crate::{Result, error::err, kernel::block_on, report::VolumeEntry};
 
 pub(super) fn run(target: &Target) -> Result<Report> {
     let (remote, name) = target.remote()?;

@@ -3,12 +3,13 @@
 use super::{
     args::{Common, MountArgs},
     output::{self, Report},
-    target::{Target, block_on},
+    target::Target,
 };
 use crate::{
     Error, Result,
     error::err,
     format::keys,
+    kernel::block_on,
     mount::{Mount, Settings},
     store::{Location, Remote},
 };

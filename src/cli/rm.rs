@@ -3,11 +3,12 @@
 use super::{
     interrupt,
     output::{self, Report, count},
-    target::{Target, block_on},
+    target::Target,
 };
 use crate::{
     Error, Result,
     error::err,
+    kernel::block_on,
     local::{PageLog, marker},
 };
 use std::fs;

@@ -183,10 +183,3 @@ impl Target {
         Ok((remote, config.name_of(&self.path)))
     }
 }
-
-/// Runs a request that needs no open database.
-pub(super) fn block_on<T: Send + 'static>(
-    work: impl Future<Output = Result<T>> + Send + 'static,
-) -> Result<T> {
-    Runtime::global().spawn(work).wait()
-}

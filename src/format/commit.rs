@@ -1,9 +1,9 @@
 //! One entry of a volume's remote log.
 
 use super::{
-    Cipher, Decoded, Lsn, Origin, PageMap,
-    content::check_shape,
-    ensure, envelope, proto,
+    Cipher, Decoded, Lsn, Origin, PageMap, ensure, envelope,
+    page::check_shape,
+    proto,
     segment::{Digest, Segment, SegmentKind},
 };
 use bytes::Bytes;

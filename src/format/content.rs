@@ -1,8 +1,6 @@
 //! The whole page map of one version, and the two objects that store one: checkpoints and pins.
 
-use super::{
-    Cipher, Commit, Decoded, Lsn, MAX_PAGES, PageMap, VolumeId, ensure, envelope, is_page_size, proto,
-};
+use super::{Cipher, Commit, Decoded, Lsn, PageMap, VolumeId, ensure, envelope, page::check_shape, proto};
 use bytes::Bytes;
 use std::{ops::Range, sync::Arc};
 
@@ -33,11 +31,6 @@ impl Content {
         let map = PageMap::from_proto(&stored.map, lsn, page_size, page_count)?;
         Ok(Self { lsn, time_ms, page_size, page_count, map })
     }
-}
-
-pub(super) fn check_shape(lsn: Lsn, page_size: u32, page_count: u32) -> Decoded<()> {
-    ensure((Lsn::FIRST..=Lsn::MAX).contains(&lsn), "its version is out of range")?;
-    ensure(is_page_size(page_size) && page_count <= MAX_PAGES, "its page size or count is out of range")
 }
 
 pub(crate) struct Checkpoint {

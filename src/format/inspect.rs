@@ -15,7 +15,7 @@ const LONGEST_SHOWN_BYTES: usize = 32;
 /// Describes `object`, after checking its checksums. `leaf` is the last part of its key, which only a
 /// segment needs: a segment has no header, and its checksums depend on the id in its key.
 pub(crate) fn describe(leaf: &str, object: &Bytes) -> Decoded<Value> {
-    if let Some(id) = keys::segment_id(leaf) {
+    if let Some((_, _, id)) = keys::parse_segment(leaf) {
         return describe_segment(id, object);
     }
     if object == keys::TOMBSTONE {

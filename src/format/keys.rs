@@ -88,21 +88,15 @@ pub(crate) fn segment(volume: VolumeId, kind: SegmentKind, slot: u64, id: Segmen
     }
 }
 
-/// The id in the last part of a segment's key.
-#[cfg(feature = "cli")]
-pub(super) fn segment_id(leaf: &str) -> Option<SegmentId> {
-    parse_segment(leaf)?;
-    leaf.split_once('-')?.1.parse().ok()
-}
-
-pub(crate) fn parse_segment(leaf: &str) -> Option<(SegmentKind, u64)> {
+/// The kind, the slot and the id in the last part of a segment's key.
+pub(crate) fn parse_segment(leaf: &str) -> Option<(SegmentKind, u64, SegmentId)> {
     let (slot, id) = leaf.split_once('-')?;
-    id.parse::<SegmentId>().ok()?;
-    match slot.split_at_checked(1)? {
-        ("L", slot) => Some((SegmentKind::Push, parse_cbe64(slot)?)),
-        ("C", slot) => Some((SegmentKind::Checkpoint, parse_cbe64(slot)?)),
-        _ => None,
-    }
+    let (kind, slot) = match slot.split_at_checked(1)? {
+        ("L", slot) => (SegmentKind::Push, slot),
+        ("C", slot) => (SegmentKind::Checkpoint, slot),
+        _ => return None,
+    };
+    Some((kind, parse_cbe64(slot)?, id.parse().ok()?))
 }
 
 /// The one's complement in big-endian hex, so that the newest lists first.

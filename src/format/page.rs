@@ -1,5 +1,6 @@
 //! Page numbers and sizes.
 
+use super::{Decoded, Lsn, ensure};
 use std::{fmt, num::NonZeroU32};
 
 /// The most pages in a volume, which is also SQLite's limit. One past it still fits in a `u32`.
@@ -7,6 +8,12 @@ pub(crate) const MAX_PAGES: u32 = u32::MAX - 1;
 
 pub(crate) fn is_page_size(bytes: u32) -> bool {
     bytes.is_power_of_two() && (512..=65536).contains(&bytes)
+}
+
+/// Checks the number and the size of a version, as a stored object gives them.
+pub(super) fn check_shape(lsn: Lsn, page_size: u32, page_count: u32) -> Decoded<()> {
+    ensure((Lsn::FIRST..=Lsn::MAX).contains(&lsn), "its version is out of range")?;
+    ensure(is_page_size(page_size) && page_count <= MAX_PAGES, "its page size or count is out of range")
 }
 
 /// A page's place in a volume, counted from 1.

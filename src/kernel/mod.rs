@@ -34,10 +34,10 @@ pub use context::Task;
 pub use handle::Handle;
 pub use ops::History;
 pub(crate) use ops::Span;
-#[cfg(feature = "cli")]
-pub(crate) use ops::export::partial_prefix;
 pub use read::Snapshot;
 pub(crate) use write::WriteLock;
 pub use write::Writer;
+#[cfg(feature = "cli")]
+pub(crate) use {context::runtime::block_on, ops::export::partial_prefix};
 #[cfg(any(feature = "sqlite", feature = "extension"))]
 pub(crate) use {context::task::interruptible, open::real_path};

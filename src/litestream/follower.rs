@@ -4,8 +4,7 @@
 //! divergence is logged and tried again.
 
 use super::{
-    block_on,
-    config::load::Database,
+    config::database::Database,
     log::{Level, log},
     mirror::{self, Mirror},
     source::Source,
@@ -13,7 +12,7 @@ use super::{
 use crate::{
     Error, ErrorKind, Result, Task,
     error::err,
-    kernel::{Runtime, real_path},
+    kernel::{Runtime, block_on, real_path},
     store::Backoff,
 };
 use futures::FutureExt;

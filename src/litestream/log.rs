@@ -1,6 +1,6 @@
 //! The log that an operator reads: one line for each event, as text or JSON, shaped like Litestream's.
 
-use crate::{kernel::Runtime, point::format_time};
+use crate::{Result, error::err, kernel::Runtime, point::format_time};
 use serde_json::json;
 use std::{
     fmt::Display,
@@ -55,4 +55,14 @@ impl Log {
 /// Logs something about the file at `path`.
 pub(super) fn log(level: Level, path: &Path, message: impl Display) {
     LOG.get().copied().unwrap_or_default().write(level, path, message);
+}
+
+/// Writes a line of a command's answer, which is no part of the log.
+pub(super) fn print(line: &str) -> Result<()> {
+    match writeln!(io::stdout(), "{line}") {
+        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
+            Err(err!(Io, "cannot write the output: {cause}"))
+        }
+        _ => Ok(()),
+    }
 }

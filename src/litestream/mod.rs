@@ -13,21 +13,19 @@ mod config;
 mod follower;
 mod log;
 mod mirror;
+mod paths;
 mod replicate;
 mod restore;
 mod source;
 
-use crate::{Result, error::err, kernel::Runtime};
+use crate::Result;
 use args::Verb;
 use config::load;
+use log::print;
 pub(crate) use restore::staging::Staging;
 pub(crate) use restore::unpack;
 use serde_json::json;
-use std::{
-    ffi::OsString,
-    io::{self, Write},
-    path::{Path, PathBuf},
-};
+use std::{ffi::OsString, path::Path};
 
 /// The program's arguments, with `litestream` as the verb if that is the program's name.
 pub(crate) fn route(mut arguments: Vec<OsString>) -> Vec<OsString> {
@@ -65,42 +63,4 @@ fn databases(flags: &args::ConfigFlags, as_json: bool) -> Result<()> {
     rows.insert(0, ("path".into(), "replica"));
     let width = rows.iter().map(|(path, _)| path.chars().count()).max().unwrap_or(0);
     rows.iter().try_for_each(|(path, kind)| print(&format!("{path:width$}  {kind}")))
-}
-
-fn print(line: &str) -> Result<()> {
-    match writeln!(io::stdout(), "{line}") {
-        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
-            Err(err!(Io, "cannot write the output: {cause}"))
-        }
-        _ => Ok(()),
-    }
-}
-
-fn block_on<T: Send + 'static>(work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
-    Runtime::global().spawn(work).wait()
-}
-
-/// A file that SQLite keeps beside the database, such as its `-wal`.
-fn sidecar(database: &Path, suffix: &str) -> PathBuf {
-    let mut path = database.as_os_str().to_owned();
-    path.push(suffix);
-    path.into()
-}
-
-/// A hidden neighbour of the database.
-fn hidden(database: &Path, suffix: &str) -> PathBuf {
-    let mut name = OsString::from(".");
-    name.extend([database.file_name().unwrap_or_default(), suffix.as_ref()]);
-    database.with_file_name(name)
-}
-
-/// The page at 1 GiB, which SQLite keeps for its locks and never writes.
-fn lock_page(page_size: u32) -> u32 {
-    (1 << 30) / page_size + 1
-}
-
-fn is_our_folder(path: &Path) -> bool {
-    let name = path.file_name().unwrap_or_default().to_string_lossy();
-    name.starts_with('.')
-        && [mirror::state::SUFFIX, restore::staging::SUFFIX].iter().any(|suffix| name.ends_with(suffix))
 }

@@ -6,8 +6,10 @@
 use super::{
     args::Replicate,
     config::{
+        database::Database,
         discover::Entry,
-        load::{self, Database, Settings},
+        environment::absolute,
+        load::{self, Settings},
         replica::Replica,
     },
     follower::Follower,
@@ -43,7 +45,7 @@ pub(super) fn run(flags: Replicate) -> Result<()> {
         (Some(path), Some(url)) => {
             let mut replica = Replica::given("url", url)?;
             replica.name.clone_from(&flags.name);
-            let database = Database::new(load::absolute(path)?, replica);
+            let database = Database::new(absolute(path)?, replica);
             Settings { entries: vec![Entry { database, search: None }], ..Settings::default() }
         }
         _ => load::load(&flags.config)?,

@@ -13,8 +13,8 @@ use crate::{
     text,
 };
 use std::{path::Path, time::Duration};
-pub(crate) use values::duration;
 pub use values::{Retain, SyncMode};
+pub(crate) use values::{check_name, duration};
 #[cfg(feature = "cli")]
 pub(crate) use values::{positive_duration, size};
 
@@ -257,13 +257,4 @@ pub(crate) fn read_key(path: &Path, option: &str) -> Result<Key> {
         Err(_) => Key::parse(&text::decode(&bytes).unwrap_or_default()),
     };
     key.map_err(|error| error.context(format_args!("bad {option} {}", path.display())))
-}
-
-/// Checks the name of a volume or a tag.
-pub(crate) fn check_name(name: &str) -> Result<()> {
-    const MAX_BYTES: usize = 1024;
-    if name.is_empty() || name.len() > MAX_BYTES {
-        return Err(err!(Invalid, "a name has from 1 to {MAX_BYTES} bytes"));
-    }
-    Ok(())
 }

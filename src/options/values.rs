@@ -132,6 +132,15 @@ pub(super) fn optional<T>(text: &str, parse: fn(&str) -> Result<T>) -> Result<Op
     if text.trim().eq_ignore_ascii_case("none") { Ok(None) } else { parse(text).map(Some) }
 }
 
+/// Checks the name of a volume or a tag.
+pub(crate) fn check_name(name: &str) -> Result<()> {
+    const MAX_BYTES: usize = 1024;
+    if name.is_empty() || name.len() > MAX_BYTES {
+        return Err(err!(Invalid, "a name has from 1 to {MAX_BYTES} bytes"));
+    }
+    Ok(())
+}
+
 /// Quotes a bad value, unless it is long enough to be a misplaced secret.
 fn quote(text: &str) -> String {
     if text.len() <= 24 { format!("{text:?}") } else { "the value".into() }

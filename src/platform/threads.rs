@@ -26,7 +26,7 @@ const IDLE_LIFETIME: Duration = Duration::from_secs(10);
 /// Starts a thread that receives no signals, since those are the host's to handle. A write to a closed
 /// socket then fails, rather than raise SIGPIPE. Any thread that it starts receives none either.
 pub(crate) fn start(work: impl FnOnce() + Send + 'static) -> Result<Thread> {
-    memory::prepare_for_threads(1)?;
+    memory::prepare_for_threads(STACK_BYTES)?;
     let _inherited = SignalsDeferred::begin();
     let started = std::thread::Builder::new().name("graft".into()).stack_size(STACK_BYTES).spawn(work);
     started.map(|started| started.thread().clone()).map_err(cannot_start)

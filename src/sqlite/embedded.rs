@@ -1,6 +1,9 @@
 //! Connections for Graft's own programs, which have settled their options already.
 
-use super::{VFS_NAME, connection, vfs::shim::PREPARED};
+use super::{
+    connection,
+    vfs::{VFS_NAME, shim::PREPARED},
+};
 use crate::{Handle, Result, kernel::Runtime, options::Config};
 use rusqlite::{Connection, OpenFlags, ffi};
 use std::{ffi::CString, mem::ManuallyDrop, path::Path};

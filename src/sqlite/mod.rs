@@ -17,6 +17,7 @@ pub(crate) use embedded::{connect, handle_of, is_complete};
 pub(crate) use file_format::{
     diff::diff,
     header::{has_checksum, present_as_rollback_file, update_checksum},
+    lock_page,
 };
 
 use crate::{Result, error::err};
@@ -24,14 +25,12 @@ use rusqlite::{Connection, ffi};
 use sql::{commands, tables};
 use sqlite_plugin::vfs::{RegisterOpts, VfsResult};
 use std::{
-    ffi::{CStr, CString, c_char, c_int},
+    ffi::{CString, c_char, c_int},
     str::FromStr,
     sync::OnceLock,
 };
 use tracing_subscriber::{filter::Targets, prelude::*};
-use vfs::shim;
-
-const VFS_NAME: &CStr = c"graft";
+use vfs::{VFS_NAME, shim};
 
 /// Registers the `graft` VFS with the SQLite that this program links. Connections opened afterwards
 /// can use `file:app.db?vfs=graft`, and have Graft's functions and tables. Calling it again does nothing.

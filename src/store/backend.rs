@@ -1,27 +1,11 @@
 //! What every back end of the object store implements: four operations, each one attempt. Retries are the caller's.
 
-use super::{
-    Location, ProxyStore, Token,
-    backends::{
-        cloud::{BucketStore, Environment, Variables},
-        directory::DirectoryStore,
-        failure::classify,
-    },
-    location::Bucket,
-};
-use crate::{error::lock, format::Lsn, platform::memory};
+use super::Token;
+use crate::format::Lsn;
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures::StreamExt;
-use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode, path::Path};
 use serde::{Deserialize, Serialize};
-use std::{
-    collections::HashMap,
-    ops::Range,
-    sync::{Arc, Mutex},
-    time::Duration,
-};
-use url::Url;
+use std::{ops::Range, sync::Arc, time::Duration};
 
 /// A store lists at least this many objects when it is asked for the first few.
 pub(crate) const FEW: usize = 4;
@@ -140,79 +124,4 @@ pub(crate) struct Caller {
 pub(crate) struct Newest {
     pub volume: String,
     pub version: u64,
-}
-
-/// Finds the store for a location, without contacting it.
-pub(crate) trait Connector: Send + Sync {
-    fn connect(&self, location: &Location) -> Arc<dyn Store>;
-
-    /// The same, with variables that stand in for those of the process.
-    fn connect_with(&self, location: &Location, _given: &Variables) -> Arc<dyn Store> {
-        self.connect(location)
-    }
-}
-
-/// The real stores. Databases in one bucket share its connections.
-#[derive(Default)]
-pub(crate) struct Stores {
-    buckets: Mutex<HashMap<(Bucket, Environment), Arc<BucketStore>>>,
-    proxies: Mutex<HashMap<Url, Arc<ProxyStore>>>,
-}
-
-impl Connector for Stores {
-    fn connect(&self, location: &Location) -> Arc<dyn Store> {
-        self.connect_with(location, &Variables::new())
-    }
-
-    fn connect_with(&self, location: &Location, given: &Variables) -> Arc<dyn Store> {
-        match location {
-            Location::Directory(path) => Arc::new(DirectoryStore::new(path.clone())),
-            Location::Proxy(url) => {
-                let connect = || Arc::new(ProxyStore::new(url.clone()));
-                lock(&self.proxies).entry(url.clone()).or_insert_with(connect).clone()
-            }
-            Location::Bucket { bucket, .. } => {
-                let mut buckets = lock(&self.buckets);
-                let store = buckets.entry((bucket.clone(), Environment::capture(given)));
-                store
-                    .or_insert_with_key(|(bucket, env)| {
-                        Arc::new(BucketStore::new(bucket.clone(), env.clone()))
-                    })
-                    .clone()
-            }
-        }
-    }
-}
-
-pub(super) fn path(key: &str) -> Attempt<Path> {
-    Path::parse(key).map_err(|_| StoreError::Refused(format!("{key:?} is not a valid key")))
-}
-
-pub(super) async fn get(store: &dyn ObjectStore, key: &str, range: Option<Range<u64>>) -> Attempt<Bytes> {
-    let found = match store.get_opts(&path(key)?, GetOptions::new().with_range(range)).await {
-        Ok(found) => found,
-        Err(error) if super::backends::failure::is_bad_range(&error) => return Ok(Bytes::new()),
-        Err(error) => return Err(classify(&error)),
-    };
-    let mut body = memory::buffer((found.range.end - found.range.start).min(16 << 20) as usize)?;
-    let mut chunks = found.into_stream();
-    while let Some(chunk) = chunks.next().await {
-        match chunk {
-            Ok(chunk) => memory::append(&mut body, &chunk)?,
-            Err(_) => return Err(StoreError::Cut(body.into())),
-        }
-    }
-    Ok(body.into())
-}
-
-pub(super) async fn create(store: &dyn ObjectStore, key: &str, object: Bytes) -> Attempt<()> {
-    store
-        .put_opts(&path(key)?, object.into(), PutMode::Create.into())
-        .await
-        .map(drop)
-        .map_err(|e| classify(&e))
-}
-
-pub(super) async fn delete(store: &dyn ObjectStore, key: &str) -> Attempt<()> {
-    store.delete(&path(key)?).await.map_err(|error| classify(&error))
 }

@@ -4,12 +4,13 @@ mod backend;
 mod backends;
 mod backoff;
 mod client;
+mod connect;
 mod location;
 mod search;
 mod token;
 mod traffic;
 
-pub(crate) use backend::{Attempt, Connector, FEW, Listed, Listing, Newest, Store, StoreError, Stores};
+pub(crate) use backend::{Attempt, FEW, Listed, Listing, Newest, Store, StoreError};
 pub(crate) use backends::cloud::Variables;
 #[cfg(feature = "cli")]
 pub(crate) use backends::http::ring;
@@ -17,6 +18,7 @@ pub(crate) use backends::proxy;
 use backends::proxy::ProxyStore;
 pub(crate) use backoff::Backoff;
 pub(crate) use client::{Claim, Remote};
+pub(crate) use connect::{Connector, Stores};
 pub(crate) use location::Location;
 pub(crate) use search::last_present;
 #[cfg(feature = "cli")]

@@ -29,8 +29,9 @@ pub(crate) use commit::{NewCommit, Resolved};
 pub(crate) use read::{Head, Volume};
 pub(crate) use segments::{Target, Uploaded, pages_per_segment, segment_kind_for};
 
-/// The most times that any work starts again because another writer or collector changed what it had read.
-/// Each restart takes a change by someone else, so ordinary use comes nowhere near this.
+/// The most times that a search starts again because another writer or collector changed what it had read.
+/// Each restart takes a change by someone else, so ordinary use comes nowhere near this. Work that costs
+/// more to repeat has a lower limit beside it.
 pub(crate) const MAX_RESTARTS: usize = 100;
 
 /// The error for work that has used up [`MAX_RESTARTS`].

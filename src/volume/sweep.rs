@@ -219,7 +219,7 @@ async fn plan(volume: &Volume, published: &Floor, floor: &Floor, how: Sweep) -> 
     // What a slot was found to refer to. Segments list slot by slot, so one is enough to remember.
     let mut referred = (None, BTreeMap::new());
     for object in volume.remote.list(&Folder::Segments.of(id)).await? {
-        let Some((kind, slot)) = keys::parse_segment(&object.leaf) else { continue };
+        let Some((kind, slot, _)) = keys::parse_segment(&object.leaf) else { continue };
         let key = Folder::Segments.key(id, &object.leaf);
         let (passed, newest) = if kind == SegmentKind::Push {
             (oldest, marks.newest.0)

@@ -151,7 +151,7 @@ fn read_key(input: &[u8]) {
     assert!(escaped.len() <= 200 && !escaped.contains('/') && !escaped.starts_with('.'));
     assert!(keys::parse_cbe64(&text).is_none_or(|number| keys::cbe64(number) == text));
     assert!(text.parse::<VolumeId>().ok().is_none_or(|id| id.to_string() == text));
-    assert!(keys::parse_segment(&text).is_none_or(|(_, slot)| text[1..].starts_with(&keys::cbe64(slot))));
+    assert!(keys::parse_segment(&text).is_none_or(|(_, slot, _)| text[1..].starts_with(&keys::cbe64(slot))));
 }
 
 #[test]

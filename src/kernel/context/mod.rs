@@ -4,7 +4,7 @@ pub(super) mod database;
 pub(super) mod downloads;
 pub(super) mod health;
 pub(super) mod read_ahead;
-mod runtime;
+pub(super) mod runtime;
 mod sessions;
 pub(super) mod task;
 

@@ -120,7 +120,7 @@ impl Runtime {
 /// Tokio is built on a thread of its own, and its first worker reports back. If the system refuses the
 /// second worker, the builder never returns, and yet the first one does all the work.
 fn start_threads() -> Result<Threads> {
-    memory::prepare_for_threads(WORKER_THREADS + 1)?;
+    memory::prepare_for_threads((WORKER_THREADS + 1) * threads::STACK_BYTES)?;
     let (sender, receiver) = mpsc::channel();
     threads::start(move || {
         let (mut builder, worker) = (tokio::runtime::Builder::new_multi_thread(), sender.clone());
@@ -135,4 +135,12 @@ fn start_threads() -> Result<Threads> {
         }
     })?;
     receiver.recv().map_err(threads::cannot_start)?
+}
+
+/// Does `work` on Graft's threads, and waits for it.
+#[cfg(feature = "cli")]
+pub(crate) fn block_on<T: Send + 'static>(
+    work: impl Future<Output = Result<T>> + Send + 'static,
+) -> Result<T> {
+    Runtime::global().spawn(work).wait()
 }

@@ -13,7 +13,7 @@
 
 use crate::{
     format::{MAX_PAGES, is_page_size},
-    litestream::lock_page,
+    sqlite::lock_page,
 };
 use crc_fast::{CrcAlgorithm, Digest};
 use std::io::{self, Read};

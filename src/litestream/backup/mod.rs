@@ -6,8 +6,13 @@
 
 mod ltx;
 
-use super::block_on;
-use crate::{Error, Result, Task, error::err, kernel::Runtime, point::format_time, store::Remote};
+use crate::{
+    Error, Result, Task,
+    error::err,
+    kernel::{Runtime, block_on},
+    point::format_time,
+    store::Remote,
+};
 use bytes::{Buf, Bytes};
 use futures::future::try_join_all;
 use ltx::{DatabaseChecksum, Decoder, Header};

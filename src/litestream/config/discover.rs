@@ -1,7 +1,11 @@
 //! The databases that an entry of the configuration stands for: one, or those in a directory.
 
-use super::load::Database;
-use crate::{Error, Result, kernel::real_path, litestream::source::files};
+use super::database::Database;
+use crate::{
+    Error, Result,
+    kernel::real_path,
+    litestream::{paths::is_our_folder, source::files},
+};
 use std::{
     fs, io,
     path::{Path, PathBuf},
@@ -39,10 +43,7 @@ impl Entry {
             for entry in entries.flatten() {
                 let relative = folder.join(entry.file_name());
                 if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                    folders.extend(
-                        (search.recursive && !crate::litestream::is_our_folder(&relative))
-                            .then_some(relative),
-                    );
+                    folders.extend((search.recursive && !is_our_folder(&relative)).then_some(relative));
                 } else if search.matches(&relative) && files::is_database(&entry.path()) {
                     found.push(relative);
                 }

@@ -2,13 +2,15 @@
 //! going on without it could send data to the wrong place, or unencrypted.
 
 use super::{
+    database::{Database, MONITOR_INTERVAL, SHUTDOWN_PATIENCE},
     discover::{Entry, Search},
+    environment::{absolute, variable},
     replica::{self, Replica},
+    warnings::Warnings,
     yaml::{self, Setting, Table},
 };
 use crate::{
     Result, Retain,
-    error::err,
     litestream::{
         args::ConfigFlags,
         log::{Level, Log},
@@ -17,104 +19,15 @@ use crate::{
     text,
 };
 use clap::ValueEnum;
-use std::{
-    collections::BTreeSet,
-    env,
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{collections::BTreeSet, env, path::PathBuf, time::Duration};
 
 const DEFAULT_PATH: &str = "/etc/litestream.yml";
-const MONITOR_INTERVAL: Duration = Duration::from_millis(100);
-const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub(crate) struct Settings {
     pub entries: Vec<Entry>,
     pub exec: Option<String>,
     pub log: Log,
-}
-
-/// One database, and how to replicate it.
-#[derive(Clone)]
-pub(crate) struct Database {
-    /// Absolute, as it was written: it may be a link, or not exist yet.
-    pub path: PathBuf,
-    pub replica: Replica,
-    /// Where to keep the replicator's state, if not beside the database.
-    pub meta_path: Option<PathBuf>,
-    pub monitor_interval: Duration,
-    pub checkpoints: Checkpoints,
-    /// How long the last push may take, with its retries. Zero gives it one try, however long.
-    pub shutdown_patience: Duration,
-    pub restore_if_missing: bool,
-}
-
-impl Database {
-    pub fn new(path: PathBuf, replica: Replica) -> Self {
-        Self {
-            path,
-            replica,
-            meta_path: None,
-            monitor_interval: MONITOR_INTERVAL,
-            checkpoints: Checkpoints::default(),
-            shutdown_patience: SHUTDOWN_PATIENCE,
-            restore_if_missing: false,
-        }
-    }
-}
-
-/// What to tell the user, by line.
-#[derive(Default)]
-pub(crate) struct Warnings(BTreeSet<(usize, String)>);
-
-impl Warnings {
-    pub fn ignore(&mut self, setting: &Setting, why: &str) {
-        self.0.insert((setting.line, setting.describe(&format!("has no effect: {why}"))));
-    }
-
-    fn ignore_rest(&mut self, table: Table) -> Result<()> {
-        for setting in table.rest() {
-            replica::refuse_encryption(&setting)?;
-            self.ignore(&setting, why_ignored(&setting.key).unwrap_or("Graft does not know it"));
-        }
-        Ok(())
-    }
-
-    /// They go to standard error, whatever the log's settings, so that none hides them.
-    pub fn print(self, about: &Path) {
-        for (_, warning) in self.0 {
-            Log { stderr: true, ..Log::default() }.write(Level::Warn, about, warning);
-        }
-    }
-}
-
-/// The settings of Litestream's that are safe to go without.
-pub(crate) fn why_ignored(key: &str) -> Option<&'static str> {
-    Some(match key {
-        "addr" => "Graft serves no metrics",
-        "mcp-addr" => "Graft has no MCP server",
-        "socket" => "Graft has no control socket",
-        "heartbeat-url" | "heartbeat-interval" => "Graft sends no heartbeats",
-        "levels"
-        | "interval"
-        | "snapshot-interval"
-        | "l0-retention"
-        | "l0-retention-check-interval"
-        | "retention-check-interval" => "a volume is checkpointed and collected whenever it needs it",
-        "validation" | "validation-interval" | "verify-compaction" => "run `graft verify` instead",
-        "part-size" | "concurrency" | "max-sync-ltx-files" | "max-sync-wal-bytes" => {
-            "Graft sizes its own uploads"
-        }
-        "sign-payload" | "sign-accept-encoding" | "require-content-md5" | "shutdown-sync-interval" => {
-            "Graft makes its own choice"
-        }
-        "storage-class" => "objects get the bucket's default class",
-        "auto-recover" => "the database is always compared afresh after trouble",
-        "name" => "a database has one replica",
-        "meta-dir" => "the state stays beside each database",
-        _ => return None,
-    })
 }
 
 /// Reads the file that the flags choose, and prints its warnings.
@@ -132,10 +45,6 @@ pub(crate) fn load(flags: &ConfigFlags) -> Result<Settings> {
     let settings = yaml::parse(&text).and_then(|table| settings(table, &mut warnings));
     warnings.print(&path);
     settings.map_err(|error| error.context(path.display()))
-}
-
-pub(crate) fn variable(name: &str) -> Option<String> {
-    env::var(name).ok().filter(|value| !value.is_empty())
 }
 
 /// Replaces `$NAME` and `${NAME}` as Go does: one that is not set becomes nothing.
@@ -166,17 +75,6 @@ fn expand(text: &str, lookup: impl Fn(&str) -> Option<String>, warnings: &mut Wa
         expanded.push_str(rest);
     }
     expanded
-}
-
-/// A path as Litestream takes it: from the working directory or `~`, with or without `sqlite://`.
-pub(crate) fn absolute(text: &str) -> Result<PathBuf> {
-    let text =
-        ["sqlite://", "sqlite3://"].iter().find_map(|scheme| text.strip_prefix(scheme)).unwrap_or(text);
-    let path = match Path::new(text).strip_prefix("~") {
-        Ok(rest) => env::home_dir().ok_or_else(|| err!(Invalid, "there is no home for `~`"))?.join(rest),
-        Err(_) => text.into(),
-    };
-    std::path::absolute(path).map_err(|why| err!(Invalid, "bad path: {why}"))
 }
 
 /// The settings at the top of the file that apply to every database.

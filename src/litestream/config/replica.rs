@@ -4,15 +4,15 @@
 //! first replicated there, and is found again whatever the file is called later.
 
 use super::{
-    load::{self, Warnings, variable},
+    environment::{absolute, variable},
+    warnings::{Warnings, refuse_encryption, why_ignored},
     yaml::{Setting, Table},
 };
 use crate::{
     Options, Result, Retain, SyncMode,
     error::err,
     format::proto::Control,
-    kernel::Runtime,
-    litestream::block_on,
+    kernel::{Runtime, block_on},
     options::Config,
     store::{Location, Remote, Variables},
 };
@@ -49,15 +49,6 @@ pub(crate) struct Replica {
     pub name: Option<String>,
     pub sync_interval: Duration,
     pub retain: Option<Retain>,
-}
-
-pub(crate) fn refuse_encryption(setting: &Setting) -> Result<()> {
-    if &*setting.key == "age" || setting.key.starts_with("sse-") {
-        return Err(setting.error(
-            "asks for encryption that Graft cannot give; remove it, and set GRAFT_KEY_FILE to have Graft encrypt",
-        ));
-    }
-    Ok(())
 }
 
 impl Replica {
@@ -117,7 +108,7 @@ impl Replica {
         for setting in table.rest() {
             refuse_encryption(&setting)?;
             let unknown = || setting.error(&format!("is not a setting of a replica of type {kind}"));
-            warnings.ignore(&setting, load::why_ignored(&setting.key).ok_or_else(unknown)?);
+            warnings.ignore(&setting, why_ignored(&setting.key).ok_or_else(unknown)?);
         }
         Ok(replica)
     }
@@ -261,7 +252,7 @@ fn location(whole: &Setting, kind: &str, table: &mut Table) -> Result<Location> 
         if path.contains("://") {
             return Err(whole.error("has a URL for its `path`; call it `url`"));
         }
-        return Location::directory(&load::absolute(&path)?);
+        return Location::directory(&absolute(&path)?);
     }
     let name = table.take("bucket").ok_or_else(|| whole.error("names no bucket"))?;
     let account = if kind == "abs" { table.text("account-name")? } else { None };

@@ -10,7 +10,7 @@ pub(super) mod state;
 
 use super::{
     backup::Backup,
-    config::load::Database,
+    config::database::Database,
     log::{Level, log},
     source::{Source, View},
 };

@@ -8,7 +8,12 @@
 //! | `lineage` | the version that the file is entitled to continue, as after a restore |
 //! | `hashes` | the hash of each page |
 
-use crate::{Error, Result, error::err, litestream::hidden, local::marker};
+use crate::{
+    Error, Result,
+    error::err,
+    litestream::paths::{STATE_SUFFIX, hidden},
+    local::marker,
+};
 use serde::{Deserialize, Serialize};
 use std::{
     fs::{self, DirBuilder, File, TryLockError},
@@ -16,8 +21,6 @@ use std::{
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
 };
-
-pub(crate) const SUFFIX: &str = "-replicator";
 
 /// The newest version that a volume had when the database was last known to come from it.
 #[derive(PartialEq, Eq, Serialize, Deserialize)]
@@ -31,7 +34,7 @@ pub(crate) struct State(PathBuf);
 impl State {
     /// Makes the folder if there is none. `database` has its links resolved.
     pub fn open(database: &Path, meta_path: Option<&Path>) -> Result<Self> {
-        let folder = meta_path.map_or_else(|| hidden(database, SUFFIX), |meta| meta.join("graft"));
+        let folder = meta_path.map_or_else(|| hidden(database, STATE_SUFFIX), |meta| meta.join("graft"));
         // It holds pages of a database that others may not be allowed to read.
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&folder);
         made.and_then(|()| folder.canonicalize())

@@ -8,16 +8,12 @@ pub(super) mod staging;
 use super::{
     args::{Check, Restore},
     backup::{Backup, Chain, PARALLEL_READS, Until},
-    config::{
-        load::{self, Database},
-        replica::Replica,
-    },
-    log::{Level, Log, log},
+    config::{database::Database, environment::absolute, load, replica::Replica},
+    log::{Level, Log, log, print},
     mirror::{
         hashes::{self, Hashes},
         state::{Lineage, State},
     },
-    print,
 };
 use crate::{
     Error, ErrorKind, Handle, Point, Result, Snapshot,
@@ -128,7 +124,7 @@ fn choose(flags: &Restore) -> Result<(Database, Log)> {
             flags.output.clone().ok_or_else(|| err!(Invalid, "restoring from a URL needs -o PATH"))?;
         return Ok((Database::new(output, Replica::given("url", &flags.source)?), Log::default()));
     }
-    let (settings, path) = (load::load(&flags.config)?, load::absolute(&flags.source)?);
+    let (settings, path) = (load::load(&flags.config)?, absolute(&flags.source)?);
     let found = settings.entries.iter().find_map(|entry| entry.database_at(&path).transpose()).transpose()?;
     let found = found.ok_or_else(|| err!(NotFound, "{} is not in the configuration", path.display()))?;
     Ok((found, settings.log))

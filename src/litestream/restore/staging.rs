@@ -3,7 +3,10 @@
 use crate::{
     Error, Result,
     error::err,
-    litestream::{hidden, sidecar, source::files},
+    litestream::{
+        paths::{STAGING_SUFFIX, hidden, sidecar},
+        source::files,
+    },
 };
 use std::{
     fs::{self, DirBuilder, File},
@@ -11,8 +14,6 @@ use std::{
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
 };
-
-pub(crate) const SUFFIX: &str = "-restoring";
 
 /// It is removed when it is dropped, or after a kill by the next one for the same path.
 pub(crate) struct Staging {
@@ -23,7 +24,7 @@ pub(crate) struct Staging {
 
 impl Staging {
     pub(crate) fn beside(output: &Path) -> Result<Self> {
-        let folder = hidden(output, SUFFIX);
+        let folder = hidden(output, STAGING_SUFFIX);
         let prepare = || {
             DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
             let lock = File::open(&folder)?;

@@ -9,7 +9,7 @@ use crate::{
     error::{err, lock},
     litestream::{
         log::{Level, log},
-        sidecar,
+        paths::sidecar,
     },
 };
 use nix::fcntl::{FcntlArg, fcntl};

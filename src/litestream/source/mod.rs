@@ -14,8 +14,7 @@
 pub(super) mod files;
 mod wal;
 
-use super::lock_page;
-use crate::{Error, Result, error::err};
+use crate::{Error, Result, error::err, sqlite::lock_page};
 use files::{Claim, Fate, Files, Start};
 use rusqlite::{Connection, ErrorCode, OpenFlags, config::DbConfig};
 use std::{collections::BTreeMap, path::Path, time::Duration};

@@ -10,7 +10,6 @@
 #[cfg(any(feature = "extension", test))]
 mod reserve;
 
-use super::threads::STACK_BYTES;
 use crate::{Error, Result, error::err};
 use memmap2::MmapOptions;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
@@ -89,16 +88,16 @@ pub(crate) fn require(bytes: usize) -> Result<()> {
     if can_have(bytes) { Ok(()) } else { Err(out_of_memory()) }
 }
 
-/// Fails unless there is room for `count` more threads. The C library ends the process if a new thread
-/// cannot make its first few allocations.
-pub(crate) fn prepare_for_threads(count: usize) -> Result<()> {
+/// Fails unless there is room for new threads whose stacks take `stack_bytes` in all. The C library ends
+/// the process if a new thread cannot make its first few allocations.
+pub(crate) fn prepare_for_threads(stack_bytes: usize) -> Result<()> {
     // glibc would set aside 64 MiB of address space for each thread, until none was left.
     #[cfg(target_env = "gnu")]
     if is_scarce() {
         // SAFETY: it only changes a setting of the allocator, under the allocator's own lock.
         unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
     }
-    require(count * STACK_BYTES + (4 << 20))
+    require(stack_bytes + (4 << 20))
 }
 
 /// Returns once no other thread is inside `malloc`, where the C library gives a way to tell.

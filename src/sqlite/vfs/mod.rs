@@ -6,3 +6,7 @@ mod journal;
 mod pragmas;
 mod shared_cache;
 pub(super) mod shim;
+
+use std::ffi::CStr;
+
+pub(super) const VFS_NAME: &CStr = c"graft";

@@ -2,6 +2,7 @@
 //! paths, the commit signal, and handing temporary files to the system's VFS.
 
 use super::{
+    VFS_NAME,
     calls::{File, OPENED},
     file::DbFile,
     journal::Journal,
@@ -13,7 +14,7 @@ use crate::{
     error::err,
     local::marker,
     sqlite::{
-        VFS_NAME, codes,
+        codes,
         connection::{self, Attached, User},
         file_format::header,
         interrupt,

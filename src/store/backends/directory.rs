@@ -3,14 +3,11 @@
 //! An object is written under a temporary name with a `#` in it, synced, and then linked to its own name,
 //! which fails if that is taken. So it appears whole or not at all, and only once.
 
+use super::objects;
 use crate::{
     format::keys::{cbe64, parse_cbe64},
     platform::{memory, ownership, threads},
-    store::{
-        Listed, Listing, Store, StoreError,
-        backend::{self, Attempt},
-        last_present,
-    },
+    store::{Listed, Listing, Store, StoreError, backend::Attempt, last_present},
 };
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -63,7 +60,7 @@ impl DirectoryStore {
         key: &str,
         work: impl FnOnce(&Self, &Path) -> Attempt<T> + Send + 'static,
     ) -> Attempt<T> {
-        let (store, path) = (self.clone(), self.root.join(backend::path(key)?.as_ref()));
+        let (store, path) = (self.clone(), self.root.join(objects::path(key)?.as_ref()));
         threads::blocking(move || store.check_root().and_then(|()| work(&store, &path))).await?
     }
 }

@@ -5,4 +5,5 @@ pub(super) mod directory;
 mod dns;
 pub(super) mod failure;
 pub(super) mod http;
+mod objects;
 pub(crate) mod proxy;

@@ -1,7 +1,10 @@
 //! S3's endpoint, region and credentials, found in the order that AWS's own tools use: variables,
 //! web identity, the profile, the container's role, and last, only if asked, the instance's role.
 
-use super::{Backend, Environment, Settings, Transport, no_credentials};
+use super::{
+    settings::{Backend, Environment, S3_ENDPOINT, S3_WEB_IDENTITY, Settings, no_credentials},
+    transport::Transport,
+};
 use crate::{
     store::{
         StoreError,
@@ -15,8 +18,6 @@ use object_store::{RetryConfig, aws::AmazonS3Builder};
 use serde::Deserialize;
 use std::{collections::BTreeMap, process::Stdio};
 
-pub(super) const ENDPOINT: &str = "aws_endpoint";
-pub(super) const WEB_IDENTITY: &str = "aws_web_identity_token_file";
 pub(super) const KEY_ID: &str = "aws_access_key_id";
 const SECRET: &str = "aws_secret_access_key";
 const TOKEN: &str = "aws_session_token";
@@ -24,9 +25,9 @@ const TOKEN: &str = "aws_session_token";
 pub(super) async fn settings(bucket: &Bucket, env: &Environment) -> Attempt<Settings> {
     let mut settings = env.settings("AWS_");
     let profile = read_profile(env)?;
-    let endpoint = settings.take(&["aws_endpoint_url_s3", "aws_endpoint_url", ENDPOINT]);
+    let endpoint = settings.take(&["aws_endpoint_url_s3", "aws_endpoint_url", S3_ENDPOINT]);
     let endpoint = bucket.endpoint.clone().or(endpoint).or_else(|| profile.get("endpoint_url").cloned());
-    settings.set_endpoint(ENDPOINT, endpoint)?;
+    settings.set_endpoint(S3_ENDPOINT, endpoint)?;
     let region = settings.take(&["aws_region", "aws_default_region"]);
     settings.set("aws_region", bucket.region.clone().or(region).or_else(|| profile.get("region").cloned()));
     settings.take(&["aws_bucket", "aws_conditional_put"]);
@@ -35,12 +36,12 @@ pub(super) async fn settings(bucket: &Bucket, env: &Environment) -> Attempt<Sett
     // Some stores reject it.
     settings.set("aws_disable_bulk_delete", Some("true"));
 
-    let web_identity = |settings: &Settings| settings.has(WEB_IDENTITY) && settings.has("aws_role_arn");
+    let web_identity = |settings: &Settings| settings.has(S3_WEB_IDENTITY) && settings.has("aws_role_arn");
     if settings.has(KEY_ID) || settings.has(SECRET) || web_identity(&settings) {
         return Ok(settings);
     }
     if profile.contains_key("web_identity_token_file") {
-        settings.set(WEB_IDENTITY, profile.get("web_identity_token_file"));
+        settings.set(S3_WEB_IDENTITY, profile.get("web_identity_token_file"));
         settings.set("aws_role_arn", profile.get("role_arn"));
     } else if let Some(command) = profile.get("credential_process") {
         run_process(command.clone()).await?.put_in(&mut settings);

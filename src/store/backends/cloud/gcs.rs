@@ -1,6 +1,9 @@
 //! Google Cloud Storage's endpoint and credentials.
 
-use super::{Backend, Environment, Settings, Transport, no_credentials};
+use super::{
+    settings::{Backend, Environment, Settings, no_credentials},
+    transport::Transport,
+};
 use crate::{
     store::{StoreError, backend::Attempt, location::Bucket},
     text,

@@ -6,121 +6,25 @@
 mod aws;
 mod azure;
 mod gcs;
+mod settings;
 mod transport;
 
-use super::failure::classify;
+use super::{failure::classify, objects};
 use crate::store::{
     FEW, Listed, Listing, Store, StoreError,
-    backend::{self, Attempt},
-    location::{Bucket, Cloud, parse_endpoint},
+    backend::Attempt,
+    location::{Bucket, Cloud},
 };
 use async_trait::async_trait;
 use bytes::Bytes;
-use object_store::{
-    ObjectStore, RetryConfig,
-    list::{PaginatedListOptions, PaginatedListStore},
-};
-use std::{collections::BTreeMap, ops::Range, path::PathBuf, sync::Arc};
+use object_store::{RetryConfig, list::PaginatedListOptions};
+use settings::{Backend, Settings};
+pub(crate) use settings::{Environment, Variables};
+use std::{ops::Range, sync::Arc};
 use transport::Transport;
 
 /// For a bucket, however many databases use it.
 const CONCURRENT_REQUESTS: usize = 64;
-
-/// Without this, Graft never calls an instance metadata address.
-const INSTANCE_ROLE: &str = "GRAFT_INSTANCE_ROLE";
-
-/// Environment variables by name. An empty one counts as not set.
-pub(crate) type Variables = BTreeMap<String, String>;
-
-/// The environment variables that choose an endpoint and credentials.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(crate) struct Environment {
-    variables: Variables,
-    /// Those that a caller chose, which outrank the process's.
-    given: Variables,
-}
-
-impl Environment {
-    pub fn capture(given: &Variables) -> Self {
-        let relevant = |name: &str| {
-            let prefixes = ["AWS_", "AZURE_", "GOOGLE_", "IDENTITY_ENDPOINT", INSTANCE_ROLE];
-            name == "HOME" || prefixes.iter().any(|prefix| name.starts_with(prefix))
-        };
-        let all =
-            std::env::vars_os().filter_map(|(k, v)| Some((k.into_string().ok()?, v.into_string().ok()?)));
-        let mut variables: Variables = all.filter(|(name, _)| relevant(name)).chain(given.clone()).collect();
-        variables.retain(|_, value| !value.is_empty());
-        Self { variables, given: given.clone() }
-    }
-
-    fn get(&self, name: &str) -> Option<&str> {
-        self.variables.get(name).map(String::as_str)
-    }
-
-    /// The path in the variable `name`, or else `in_home`.
-    fn file(&self, name: &str, in_home: &str) -> Option<PathBuf> {
-        self.get(name).map(PathBuf::from).or_else(|| Some(PathBuf::from(self.get("HOME")?).join(in_home)))
-    }
-
-    fn allows_instance_role(&self) -> bool {
-        matches!(self.get(INSTANCE_ROLE), Some("1" | "true"))
-    }
-
-    /// The variables that start with `prefix`, as the storage library's settings.
-    fn settings(&self, prefix: &str) -> Settings {
-        let chosen = self.variables.iter().filter(|(name, _)| name.starts_with(prefix));
-        Settings(chosen.map(|(name, value)| (name.to_ascii_lowercase(), value.clone())).collect())
-    }
-
-    /// This environment with the keys that the process has now, and its endpoints as they were.
-    fn with_current_keys(&self) -> Self {
-        let is_key = |name: &str| name.contains("KEY") || name.contains("TOKEN") || name.contains("SECRET");
-        let now = Self::capture(&self.given).variables.into_iter().filter(|(name, _)| is_key(name));
-        let rest = self.variables.clone().into_iter().filter(|(name, _)| !is_key(name));
-        Self { variables: rest.chain(now).collect(), given: self.given.clone() }
-    }
-}
-
-/// What a client is built from, by the storage library's names. It holds secrets, so has no `Debug`.
-#[derive(PartialEq)]
-struct Settings(BTreeMap<String, String>);
-
-impl Settings {
-    fn set(&mut self, name: &str, value: Option<impl Into<String>>) {
-        self.0.extend(value.map(|value| (name.to_owned(), value.into())));
-    }
-
-    fn has(&self, name: &str) -> bool {
-        self.0.contains_key(name)
-    }
-
-    /// Removes all of `names`, and returns the value of the first that was set.
-    fn take(&mut self, names: &[&str]) -> Option<String> {
-        names.iter().map(|&name| self.0.remove(name)).reduce(Option::or).flatten()
-    }
-
-    /// Sets the endpoint, under the name `setting`.
-    fn set_endpoint(&mut self, setting: &str, endpoint: Option<String>) -> Attempt<()> {
-        let checked = endpoint.as_deref().map(parse_endpoint).transpose();
-        self.set(setting, checked.map_err(|why| StoreError::Refused(why.to_string()))?);
-        Ok(())
-    }
-
-    /// Gives a builder each setting that it knows.
-    fn apply<B, K: std::str::FromStr>(&self, builder: B, with: impl Fn(B, K, String) -> B) -> B {
-        let known = self.0.iter().filter_map(|(name, value)| Some((name.parse().ok()?, value.clone())));
-        known.fold(builder, |builder, (key, value)| with(builder, key, value))
-    }
-}
-
-fn no_credentials(where_from: &str) -> StoreError {
-    StoreError::Refused(format!(
-        "no credentials were found; {where_from}, or set {INSTANCE_ROLE}=1 to use this machine's role"
-    ))
-}
-
-trait Backend: ObjectStore + PaginatedListStore {}
-impl<T: ObjectStore + PaginatedListStore> Backend for T {}
 
 struct Client {
     settings: Settings,
@@ -226,7 +130,7 @@ impl Store for BucketStore {
     async fn get(&self, key: &str, range: Option<Range<u64>>) -> Attempt<Bytes> {
         let range = &range;
         let get =
-            || self.request(|client| async move { backend::get(&*client.backend, key, range.clone()).await });
+            || self.request(|client| async move { objects::get(&*client.backend, key, range.clone()).await });
         match get().await {
             // Under a policy that allows listing only the prefix, S3 may call a missing object forbidden.
             Err(refusal @ StoreError::Refused(_)) if self.bucket.cloud == Cloud::S3 => {
@@ -244,12 +148,12 @@ impl Store for BucketStore {
 
     async fn create(&self, key: &str, object: Bytes) -> Attempt<()> {
         let object = &object;
-        self.request(|client| async move { backend::create(&*client.backend, key, object.clone()).await })
+        self.request(|client| async move { objects::create(&*client.backend, key, object.clone()).await })
             .await
     }
 
     async fn delete(&self, key: &str) -> Attempt<()> {
-        self.request(|client| async move { backend::delete(&*client.backend, key).await }).await
+        self.request(|client| async move { objects::delete(&*client.backend, key).await }).await
     }
 
     async fn list(&self, folder: &str, first_few: bool, page_token: Option<String>) -> Attempt<Listing> {

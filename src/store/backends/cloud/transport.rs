@@ -1,6 +1,6 @@
 //! The HTTP client under the storage library. Its own would do, but for the [bound on sockets](http).
 
-use super::{Settings, aws};
+use super::settings::{S3_ENDPOINT, S3_WEB_IDENTITY, Settings};
 use crate::store::{StoreError, backend::Attempt, backends::http};
 use object_store::{
     ClientConfigKey, ClientOptions,
@@ -23,8 +23,8 @@ pub(super) struct Transport {
 
 impl Transport {
     pub fn new(settings: &Settings) -> Attempt<Self> {
-        let plain = settings.0.get(aws::ENDPOINT).is_some_and(|endpoint| endpoint.starts_with("http://"));
-        if plain && !settings.has(aws::WEB_IDENTITY) {
+        let plain = settings.0.get(S3_ENDPOINT).is_some_and(|endpoint| endpoint.starts_with("http://"));
+        if plain && !settings.has(S3_WEB_IDENTITY) {
             return Ok(Self { plain, ..Self::default() });
         }
         let Some(bundle) = settings.0.get("aws_ca_bundle") else { return Ok(Self::default()) };
