@@ -2,10 +2,9 @@
 //! temporary files.
 
 use super::output;
-use crate::error::lock;
-use signal_hook::{
-    consts::{SIGHUP, SIGINT, SIGTERM},
-    iterator::Signals,
+use crate::{
+    error::lock,
+    platform::signals::{self, SIGHUP, SIGINT, SIGTERM, Signals},
 };
 use std::{
     fs,
@@ -50,5 +49,5 @@ fn stop(signal: i32) {
         "\ngraft: interrupted. Nothing is lost, and the next push or run finishes what was under way.\n",
     );
     // Not `exit`, which would wait for a last push.
-    signal_hook::low_level::exit(128 + signal);
+    signals::exit_for(signal);
 }

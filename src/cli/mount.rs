@@ -11,13 +11,10 @@ use crate::{
     format::keys,
     kernel::block_on,
     mount::{Mount, Settings},
+    platform::signals::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, Signals},
     store::{Location, Remote},
 };
 use serde_json::json;
-use signal_hook::{
-    consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM},
-    iterator::Signals,
-};
 
 pub(super) fn run(args: MountArgs, common: &Common) -> Result<Report> {
     if common.name.is_some() {

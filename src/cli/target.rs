@@ -2,12 +2,8 @@
 
 use super::{args::Common, interrupt};
 use crate::{
-    Error, Handle, Options, Point, Result, SyncMode,
-    error::err,
-    kernel::{Runtime, real_path},
-    local::marker,
-    options::Config,
-    store::Remote,
+    Error, Handle, Options, Point, Result, SyncMode, error::err, kernel::Runtime, local::marker,
+    options::Config, platform::files::real_path, store::Remote,
 };
 use std::{
     ffi::OsString,

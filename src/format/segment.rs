@@ -6,9 +6,8 @@
 use super::{
     Cipher, Decoded, Malformed, Origin, SegmentId, VolumeId, ensure, envelope, is_page_size, keys, proto,
 };
-use crate::{Result, error::err};
+use crate::{Result, error::err, platform::memory};
 use bytes::{Buf, BufMut, Bytes};
-use memmap2::MmapMut;
 use std::ops::Range;
 
 pub(crate) use proto::segment::SegmentKind;
@@ -102,7 +101,7 @@ impl Segment {
         }
         // Mapped, since malloc would keep a freed buffer or two of this size for every thread.
         let most = labels.len().div_ceil(self.frame_pages as usize) * MAX_STORED_FRAME_BYTES as usize;
-        let mut stored = MmapMut::map_anon(most).map_err(|_| failed())?;
+        let mut stored = memory::mapped_zeros(most).map_err(|_| failed())?;
         let (mut room, mut digests, mut plain) = (&mut stored[..], Vec::new(), Vec::new());
         let frames = labels
             .chunks(self.pages_per_frame() as usize)

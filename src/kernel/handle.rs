@@ -18,8 +18,9 @@ use crate::{
     Error, Options, Point, Result, Retain,
     error::err,
     format::Content,
-    local::{Lock, Occasion, ReplicaState, SharedField},
+    local::{Lock, Occasion, ReplicaState},
     options::Config,
+    platform::files::real_path,
     point::format_time,
     volume::remove,
 };
@@ -69,7 +70,7 @@ impl Handle {
     /// Opens the database at `path`, which is a replica if the remote has a volume of its name, and
     /// otherwise new.
     pub fn open(path: impl AsRef<Path>, options: Options) -> Task<Self> {
-        match open::real_path(path.as_ref()).and_then(|path| Ok((options.resolve(&path)?, path))) {
+        match real_path(path.as_ref()).and_then(|path| Ok((options.resolve(&path)?, path))) {
             Ok((config, path)) => Self::open_in(Runtime::global(), path, config),
             Err(error) => Task::done(Err(error)),
         }
@@ -82,7 +83,7 @@ impl Handle {
     pub(super) fn start(session: Arc<Session>, past: Option<Arc<Content>>) -> Self {
         let joined = session.db.sessions.join(&session);
         if session.pulls_unasked() {
-            session.db.stamp(SharedField::UsedMs);
+            session.db.log.shared.used_at.set(session.db.now_ms());
             if Arc::ptr_eq(&joined, &session) {
                 auto_sync::start(&session);
             }
@@ -142,8 +143,8 @@ impl Handle {
             return Task::done(Err(error));
         }
         // Read first, so that busy readers do not fight over the cache line.
-        if session.db.log.shared.get(SharedField::Used) == 0 {
-            session.db.log.shared.set(SharedField::Used, 1);
+        if !session.db.log.shared.used.get() {
+            session.db.log.shared.used.set(true);
         }
         if past.is_some() || !pull::is_lagging(session) {
             return Task::done(Snapshot::take(session, past));
@@ -198,8 +199,7 @@ impl Handle {
             ReplicaState::Ahead | ReplicaState::Pushing | ReplicaState::InDoubt => SyncState::Ahead,
             ReplicaState::Conflicted | ReplicaState::HistoryLost(_) => SyncState::Diverged,
         };
-        let (confirmed_ms, traffic) =
-            (db.log.shared.get(SharedField::ConfirmedMs) as i64, db.meter.traffic());
+        let (confirmed_ms, traffic) = (db.log.shared.confirmed_at.get(), db.meter.traffic());
         Ok(Status {
             name: link.control.name.clone(),
             volume: link.control.volume.to_string(),
@@ -433,7 +433,7 @@ impl Handle {
     /// The last error, if it is not the one stamped `seen`.
     pub(crate) fn news(&self, seen: &mut u64) -> Option<String> {
         let db = &self.session().db;
-        let stamp = db.log.shared.get(SharedField::ErrorStamp);
+        let stamp = db.log.shared.error_stamp.get();
         (!self.is_inherited() && std::mem::replace(seen, stamp) != stamp).then(|| db.last_error())?
     }
 }

@@ -31,6 +31,8 @@ mod write;
 #[cfg(any(test, feature = "cli"))]
 pub(crate) use context::Runtime;
 pub use context::Task;
+#[cfg(any(feature = "sqlite", feature = "extension"))]
+pub(crate) use context::task::interruptible;
 pub use handle::Handle;
 pub use ops::History;
 pub(crate) use ops::Span;
@@ -39,5 +41,3 @@ pub(crate) use write::WriteLock;
 pub use write::Writer;
 #[cfg(feature = "cli")]
 pub(crate) use {context::runtime::block_on, ops::export::partial_prefix};
-#[cfg(any(feature = "sqlite", feature = "extension"))]
-pub(crate) use {context::task::interruptible, open::real_path};

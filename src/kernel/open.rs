@@ -11,11 +11,12 @@ use super::{
     sync::{find, pull},
 };
 use crate::{
-    Error, Key, Result,
+    Key, Result,
     error::{err, lock},
     format::{Cipher, Lsn, VolumeId, keys, proto},
-    local::{Dir, PageLog, SharedField, marker},
+    local::{PageLog, marker},
     options::Config,
+    platform::Dir,
     store::{Location, Meter, Remote},
     volume::Volume,
 };
@@ -56,20 +57,6 @@ pub(super) fn open(runtime: &Arc<Runtime>, path: PathBuf, config: Config) -> Tas
         })
     };
     start().unwrap_or_else(|error| Task::done(Err(error)))
-}
-
-/// The absolute path of a database, with links resolved as SQLite resolves them.
-pub(crate) fn real_path(path: &Path) -> Result<PathBuf> {
-    let mut path = std::path::absolute(path).map_err(|cause| Error::io("find", path, &cause))?;
-    // A link may lead to a database that does not exist yet.
-    for _ in 0..40 {
-        let Ok(target) = path.read_link() else { break };
-        path = path.with_file_name("").join(target);
-    }
-    let (Some(folder), Some(name)) = (path.parent(), path.file_name()) else {
-        return Err(err!(Invalid, "{} is not a file", path.display()));
-    };
-    Ok(folder.canonicalize().map_err(|cause| Error::io("open the folder", folder, &cause))?.join(name))
 }
 
 impl Runtime {
@@ -176,7 +163,7 @@ impl Opening {
         let session = runtime.platform.blocking(open_locally).await?;
         if let Some(head) = head {
             pull::keep_inline_pages(&session, &head);
-            session.db.log.shared.set(SharedField::ConfirmedMs, started_ms as u64);
+            session.db.log.shared.confirmed_at.set(started_ms);
         }
         finish(session, false).await
     }
@@ -230,7 +217,7 @@ impl Opening {
     fn register(&self, log: PageLog, meter: Arc<Meter>) -> Arc<Database> {
         let mut databases = lock(&self.runtime.databases);
         databases.retain(|_, db| db.strong_count() > 0);
-        let slot = databases.entry(log.locks.id).or_default();
+        let slot = databases.entry(log.locks.file.id).or_default();
         let db = slot.upgrade().unwrap_or_else(|| Arc::new(Database::new(self.runtime.clone(), log, meter)));
         *slot = Arc::downgrade(&db);
         db
@@ -244,7 +231,7 @@ async fn finish(session: Arc<Session>, poll: bool) -> Result<Handle> {
     }
     let db = &session.db;
     let kept_current = db.sessions.all().iter().any(|open| open.pulls_unasked());
-    if poll && !(kept_current && db.age(SharedField::ConfirmedMs) < session.config.interval) {
+    if poll && !(kept_current && db.log.shared.confirmed_at.age(db.now_ms()) < session.config.interval) {
         let patience = if db.is_known_down() { DOWN_PATIENCE } else { POLL_PATIENCE };
         let hasty = session
             .with_remote(|remote| (remote.timeout, remote.attempts) = (remote.timeout.min(patience), 2));
@@ -256,7 +243,7 @@ async fn finish(session: Arc<Session>, poll: bool) -> Result<Handle> {
     }
     if !kept_current {
         // What an earlier process left unpushed goes at once.
-        db.log.shared.set(SharedField::PushedMs, 0);
+        db.log.shared.pushed_at.set(0);
     }
     Ok(Handle::start(session, None))
 }

@@ -12,7 +12,8 @@ use super::{
 use crate::{
     Error, ErrorKind, Result, Task,
     error::err,
-    kernel::{Runtime, block_on, real_path},
+    kernel::{Runtime, block_on},
+    platform::files::real_path,
     store::Backoff,
 };
 use futures::FutureExt;

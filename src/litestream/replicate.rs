@@ -16,14 +16,13 @@ use super::{
     log::{Level, log},
     restore,
 };
-use crate::{Error, ErrorKind, Result, error::err};
-use nix::{
-    sys::signal::{Signal, kill},
-    unistd::Pid,
-};
-use signal_hook::{
-    consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM},
-    iterator::Signals,
+use crate::{
+    Error, ErrorKind, Result,
+    error::err,
+    platform::{
+        process,
+        signals::{self, SIGCHLD, SIGHUP, SIGINT, SIGTERM, Signals},
+    },
 };
 use std::{
     collections::BTreeMap,
@@ -157,7 +156,8 @@ impl Supervisor {
         std::thread::spawn(move || {
             signals.forever().try_for_each(|signal| forward.send(Event::Signal(signal)).ok())
         });
-        raise_file_limit();
+        // Each database takes over a dozen descriptors, and the usual soft limit is 1024.
+        process::raise_file_limit(1 << 16);
         Ok(Self {
             watched,
             take_over,
@@ -214,16 +214,15 @@ impl Supervisor {
             }
             if let Some(signal) = self.next_signal() {
                 signalled = true;
-                // It has not been waited for, so the id is still its own.
-                let _ = child.as_ref().map(|child| kill(Pid::from_raw(child.id() as i32), signal));
+                child.iter().for_each(|child| signals::send(child, signal));
             }
         }
     }
 
     /// Waits a while for an event. Gives it if it is a request to stop.
-    fn next_signal(&mut self) -> Option<Signal> {
+    fn next_signal(&mut self) -> Option<i32> {
         match self.events.recv_timeout(WATCH_INTERVAL).ok()? {
-            Event::Signal(signal) => return Signal::try_from(signal).ok().filter(|_| signal != SIGCHLD),
+            Event::Signal(signal) => return (signal != SIGCHLD).then_some(signal),
             Event::Started(path) => {
                 if let Some(Stage::Following { started, .. }) = self.followers.get_mut(&path) {
                     *started = true;
@@ -270,17 +269,5 @@ impl Supervisor {
             let ended = ended.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)));
             let _ = events.send(Event::Ended(path, ended));
         });
-    }
-}
-
-/// Each database takes over a dozen descriptors, and the usual soft limit is 1024.
-fn raise_file_limit() {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: both calls only read or write the struct, which outlives them.
-    unsafe {
-        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
-            limit.rlim_cur = limit.rlim_cur.max(limit.rlim_max.min(1 << 16));
-            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
-        }
     }
 }

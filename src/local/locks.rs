@@ -1,25 +1,20 @@
 //! The locks that processes and threads take on one database.
 //!
-//! They are open-file-description locks on bytes of `shared`. The kernel frees them when their
-//! process dies, and unlike classic POSIX locks they survive the closing of another descriptor.
+//! Each is on a byte of the file `shared`, and is freed when its process dies.
 //! Every wait is a bounded poll, so a stopped process makes others fail rather than hang.
 //!
 //! Order: `Writer`, `Sync`, `Upkeep`, `Compact`, `Append`. A lock out of order is only ever tried.
 
-use super::dir::{FileId, above_stdio};
 use crate::{
     Error, Result,
     error::err,
-    platform::{fork::Uninherited, signals::SignalsDeferred},
-};
-use nix::{
-    errno::Errno,
-    fcntl::{FcntlArg, fcntl},
+    platform::{
+        lock_file::{LockFile, LockMode},
+        signals::SignalsDeferred,
+    },
 };
 use std::{
-    fs::File,
     ops::Range,
-    os::unix::fs::MetadataExt,
     path::PathBuf,
     sync::{
         Arc,
@@ -58,46 +53,26 @@ const FIRST_PAUSE: Duration = Duration::from_micros(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(1);
 
 pub(crate) struct Locks {
-    file: Uninherited,
-    path: PathBuf,
-    pub id: FileId,
+    pub file: LockFile,
     /// One bit for each lock held in this process, whose threads share the file's locks.
     held: AtomicU32,
 }
 
 impl Locks {
     pub fn open(path: PathBuf) -> Result<Arc<Self>> {
-        let mut id = FileId::default();
-        let file = Uninherited::open(|| {
-            let file = File::options()
-                .read(true)
-                .write(true)
-                .create(true)
-                .truncate(false)
-                .open(&path)
-                .and_then(above_stdio)?;
-            id = file.metadata().map(|meta| (meta.dev(), meta.ino()))?;
-            Ok(file)
-        });
-        let file = file.map_err(|cause| Error::io("open", &path, &cause))?;
-        Ok(Arc::new(Self { file, path, id, held: AtomicU32::new(0) }))
-    }
-
-    /// Whether its path still leads to this file.
-    pub fn is_in_place(&self) -> bool {
-        self.path.metadata().is_ok_and(|meta| (meta.dev(), meta.ino()) == self.id)
+        Ok(Arc::new(Self { file: LockFile::open(path)?, held: AtomicU32::new(0) }))
     }
 
     /// Announces this process. Returns whether it is the only one. The caller holds the gate.
     pub fn join(&self) -> Result<bool> {
-        let alone = self.set(libc::F_WRLCK, ALIVE)?;
-        self.set(libc::F_RDLCK, ALIVE)?;
+        let alone = self.file.try_set(LockMode::Exclusive, ALIVE)?;
+        self.file.try_set(LockMode::Shared, ALIVE)?;
         Ok(alone)
     }
 
     /// Takes back [`Locks::join`], so that the next process recovers what this one could not.
     pub fn leave(&self) {
-        let _ = self.set(libc::F_UNLCK, ALIVE);
+        let _ = self.file.try_set(LockMode::Unlocked, ALIVE);
     }
 
     pub fn try_lock(self: &Arc<Self>, lock: Lock) -> Result<Option<Guard>> {
@@ -143,29 +118,12 @@ impl Locks {
     }
 
     fn guard(self: &Arc<Self>, bytes: Range<u64>, bit: u32) -> Result<Option<Guard>> {
-        Ok(self.set(libc::F_WRLCK, bytes.clone())?.then(|| Guard {
+        Ok(self.file.try_set(LockMode::Exclusive, bytes.clone())?.then(|| Guard {
             locks: self.clone(),
             bytes,
             bit,
             signals: None,
         }))
-    }
-
-    fn set(&self, mode: libc::c_int, bytes: Range<u64>) -> Result<bool> {
-        let file =
-            self.file.get().ok_or_else(|| err!(Invalid, "a database cannot be carried across fork()"))?;
-        let request = libc::flock {
-            l_type: mode as libc::c_short,
-            l_whence: libc::SEEK_SET as libc::c_short,
-            l_start: bytes.start as libc::off_t,
-            l_len: (bytes.end - bytes.start) as libc::off_t,
-            l_pid: 0,
-        };
-        match fcntl(file, FcntlArg::F_OFD_SETLK(&request)) {
-            Ok(_) => Ok(true),
-            Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
-            Err(errno) => Err(Error::io("lock", &self.path, &errno.into())),
-        }
     }
 
     fn busy(&self, lock: Lock) -> Error {
@@ -175,7 +133,7 @@ impl Locks {
             Lock::Compact | Lock::Upkeep => "compacting it",
             Lock::Sync => "pushing it",
         };
-        let folder = self.path.parent().unwrap_or(&self.path).display();
+        let folder = self.file.path.parent().unwrap_or(&self.file.path).display();
         err!(Busy, "{folder} is locked: another connection is still {doing}")
     }
 }
@@ -202,7 +160,7 @@ pub(crate) struct Guard {
 
 impl Drop for Guard {
     fn drop(&mut self) {
-        let _ = self.locks.set(libc::F_UNLCK, self.bytes.clone());
+        let _ = self.locks.file.try_set(LockMode::Unlocked, self.bytes.clone());
         self.locks.held.fetch_and(!self.bit, Ordering::Release);
     }
 }

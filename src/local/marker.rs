@@ -1,13 +1,16 @@
 //! The file at the database's own path. Plain SQLite refuses it, so forgetting `vfs=graft` never
 //! yields an empty database.
 
-use super::Dir;
-use crate::{Error, Result, error::err};
+use crate::{
+    Error, Result,
+    error::err,
+    platform::{Dir, files},
+};
 use std::{
     ffi::OsStr,
-    fs::{File, Metadata},
+    fs::File,
     io::{self, Read},
-    os::unix::{ffi::OsStrExt, fs::MetadataExt},
+    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
 
@@ -53,7 +56,7 @@ pub(crate) fn exists(path: &Path) -> Result<bool> {
     }
     let path = path.display();
     if start.starts_with(b"SQLite format 3\0") {
-        keep_open(file);
+        files::close_unless_shared(file);
         return Err(err!(
             Invalid,
             "{path} is an ordinary SQLite file; copy it into a volume with `graft import`, or open it with ?vfs=unix"
@@ -69,15 +72,4 @@ pub(super) fn write(path: &Path, folder: &Dir) -> Result<()> {
     file.sync()?;
     folder.rename("marker.new", path)?;
     folder.parent().sync()
-}
-
-/// Closing a file drops every POSIX lock that the process holds on it, and a plain connection may
-/// hold one. So a file that is open elsewhere in the process stays open here too.
-fn keep_open(file: File) {
-    let id = |meta: Metadata| (meta.dev(), meta.ino());
-    let ours = file.metadata().map(id).ok();
-    let descriptors = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
-    if descriptors.filter(|fd| fd.path().metadata().map(id).ok() == ours).count() > 1 {
-        std::mem::forget(file);
-    }
 }

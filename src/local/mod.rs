@@ -9,7 +9,6 @@
 //! | `catalog/` | fetched commits, for history queries |
 
 mod cache;
-mod dir;
 mod locks;
 mod log;
 pub(crate) mod marker;
@@ -17,7 +16,6 @@ mod shared;
 
 pub(crate) use cache::catalog::Catalog;
 pub(crate) use cache::pages::{Cache, CacheTier};
-pub(crate) use dir::{Dir, above_stdio};
 pub(crate) use locks::{Guard, Lock};
 pub(crate) use log::compact::{Occasion, Pressure};
 pub(crate) use log::draft::Draft;
@@ -26,4 +24,3 @@ pub(crate) use log::inspect;
 pub(crate) use log::page_log::PageLog;
 pub(crate) use log::replica::ReplicaState;
 pub(crate) use log::state::State;
-pub(crate) use shared::SharedField;

@@ -1,117 +1,174 @@
-//! The words of memory that a database's processes share, mapped from the file `shared`.
+//! The memory that a database's processes share, mapped from the file `shared`.
 //!
-//! The file is never synced. The first process to open the database rebuilds the words that matter
+//! The file is never synced. The first process to open the database rebuilds the fields that matter
 //! from the log, and uses what was left only as [length marks](LengthMark).
 
-use super::dir::DiskFile;
-use crate::{Error, Result};
-use memmap2::{MmapOptions, MmapRaw};
-use std::sync::atomic::{AtomicU64, Ordering};
+use crate::{format::Lsn, platform::shared_memory::Shareable};
+use std::{
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
 
 pub(super) const NAME: &str = "shared";
-const BYTES: usize = 256;
 
-/// A 64-bit value in the shared memory. The order here is the order in the file, so it must not change.
-#[derive(Clone, Copy)]
-pub(crate) enum SharedField {
-    /// The log's generation in the top 16 bits, and below them where its last visible record ends.
-    Published,
+/// The order here is the order in the file, so it must not change. Processes of two releases may share it.
+#[repr(C)]
+pub(crate) struct Shared {
+    pub(super) published: Published,
     /// Where the next record goes. Past the published tail while a transaction has spilled pages.
-    End,
+    pub(super) end: Number,
     /// The length of the log file, which may have been padded ahead.
-    Allocated,
+    pub(super) allocated: Number,
     /// Set while `log` is being replaced. Still set if the process doing that died.
-    Switching,
-    /// Set after a failed sync, when the kernel may have dropped the unwritten bytes.
-    SyncFailed,
+    pub(super) switching: Flag,
+    /// Set after a failed sync, when the operating system may have dropped the unwritten bytes.
+    pub(super) sync_failed: Flag,
     /// How much replaying has piled up since the index was saved.
-    Unindexed,
+    pub(super) unindexed: Number,
     /// Set while the writer's lock is held only for a moment, as by a pull.
-    Moving,
-    /// Set by each transaction and cleared by background sync, which notes the time in `UsedMs`.
-    Used,
-    UsedMs,
+    pub(super) moving: Flag,
+    /// Set by each transaction and cleared by background sync, which notes the time in `used_at`.
+    pub used: Flag,
+    pub used_at: Time,
     /// When the base was last known to be the newest version.
-    ConfirmedMs,
+    pub confirmed_at: Time,
     /// When background sync last asked the remote for news, and last started a push.
-    PolledMs,
-    PushedMs,
+    pub polled_at: Time,
+    pub pushed_at: Time,
     /// When the remote last failed to answer, and how many times in a row it has.
-    FailedMs,
-    Failures,
-    /// The base version that an automatic checkpoint was last tried for.
-    MaintainedLsn,
-    /// When garbage collection last ran, and the base version then.
-    CollectedMs,
-    CollectedLsn,
+    pub failed_at: Time,
+    pub failures: Number,
+    /// The base that an automatic checkpoint was last tried for.
+    pub maintained_version: VersionNumber,
+    /// When garbage collection last ran, and the base then.
+    pub collected_at: Time,
+    pub collected_version: VersionNumber,
     /// Goes up as a long push or compaction advances, so that those who wait for it keep waiting.
-    Progress,
+    pub progress: Number,
     /// Changes with each error written to `last-error`; 0 if there is none.
-    ErrorStamp,
+    pub error_stamp: Number,
     /// Set from the writing of a record until it is published or removed. If it stays set, a whole
     /// record may lie past the end of the log, where recovery would take it up.
-    Unpublished,
+    pub(super) unpublished: Flag,
+    _spare: [Number; 8],
+    /// A length that was written. It holds until the machine restarts.
+    pub(super) written: LengthMark,
+    /// A length that was synced. It always holds.
+    pub(super) durable: LengthMark,
+}
+
+const _: () = assert!(size_of::<Shared>() == 256 && std::mem::offset_of!(Shared, unpublished) == 19 * 8);
+
+// SAFETY: each field is made of `Number`s, and each of those is an atomic integer.
+unsafe impl Shareable for Shared {}
+
+#[repr(transparent)]
+pub(crate) struct Number(AtomicU64);
+
+impl Number {
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Acquire)
+    }
+
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Ordering::Release);
+    }
+
+    pub fn add(&self, amount: u64) {
+        self.0.fetch_add(amount, Ordering::AcqRel);
+    }
+}
+
+#[repr(transparent)]
+pub(crate) struct Flag(Number);
+
+impl Flag {
+    pub fn get(&self) -> bool {
+        self.0.get() != 0
+    }
+
+    pub fn set(&self, value: bool) {
+        self.0.set(value.into());
+    }
+}
+
+/// Milliseconds since 1970, or 0 for never.
+#[repr(transparent)]
+pub(crate) struct Time(Number);
+
+impl Time {
+    pub fn get(&self) -> i64 {
+        self.0.get() as i64
+    }
+
+    pub fn set(&self, time_ms: i64) {
+        self.0.set(time_ms as u64);
+    }
+
+    /// How long ago it was. A time in the future means that the clock was set back, and counts as long ago.
+    pub fn age(&self, now_ms: i64) -> Duration {
+        now_ms.saturating_sub(self.get()).try_into().map_or(Duration::MAX, Duration::from_millis)
+    }
+}
+
+#[repr(transparent)]
+pub(crate) struct VersionNumber(Number);
+
+impl VersionNumber {
+    pub fn get(&self) -> Lsn {
+        Lsn(self.0.get())
+    }
+
+    pub fn set(&self, lsn: Lsn) {
+        self.0.set(lsn.0);
+    }
+}
+
+/// The log's generation in the top 16 bits, and below them its tail: where its last visible record ends.
+#[repr(transparent)]
+pub(super) struct Published(Number);
+
+impl Published {
+    /// The generation and the tail, read at one instant.
+    pub fn get(&self) -> (u16, u64) {
+        let word = self.0.get();
+        ((word >> 48) as u16, word & ((1 << 48) - 1))
+    }
+
+    pub fn generation(&self) -> u16 {
+        self.get().0
+    }
+
+    pub fn tail(&self) -> u64 {
+        self.get().1
+    }
+
+    pub fn set(&self, generation: u16, tail: u64) {
+        self.0.set(u64::from(generation) << 48 | tail);
+    }
 }
 
 /// A length that the log is known to have had, with a checksum beside it. If recovery finds less,
 /// the log was damaged rather than torn by a crash.
-#[derive(Clone, Copy)]
-pub(super) enum LengthMark {
-    /// Was written. Holds until the machine restarts.
-    Written = 28,
-    /// Was synced. Holds always.
-    Durable = 30,
+#[repr(C)]
+pub(super) struct LengthMark {
+    len: Number,
+    checksum: Number,
 }
 
-pub(crate) struct Shared(MmapRaw);
-
-impl Shared {
-    pub(super) fn map(file: &DiskFile) -> Result<Self> {
-        if file.len()? < BYTES as u64 {
-            file.allocate(0..BYTES as u64)?;
-        }
-        let map = MmapOptions::new().len(BYTES).map_raw(&file.file);
-        map.map(Self).map_err(|cause| Error::io("map", &file.path, &cause))
+impl LengthMark {
+    /// 0 if it is not a valid mark for the log file that has `salt`.
+    pub fn get(&self, salt: u64) -> u64 {
+        let len = self.len.get();
+        if self.checksum.get() == checksum(salt, len) { len } else { 0 }
     }
 
-    fn at(&self, word: usize) -> &AtomicU64 {
-        // SAFETY: the map is page-aligned, `BYTES` long, lives as long as `self`, and every process
-        // touches it only through atomics.
-        let words = unsafe { &*self.0.as_ptr().cast::<[AtomicU64; BYTES / 8]>() };
-        &words[word]
-    }
-
-    pub fn get(&self, word: SharedField) -> u64 {
-        self.at(word as usize).load(Ordering::Acquire)
-    }
-
-    pub fn set(&self, word: SharedField, value: u64) {
-        self.at(word as usize).store(value, Ordering::Release);
-    }
-
-    /// The generation and the tail.
-    pub(super) fn published(&self) -> (u16, u64) {
-        let word = self.get(SharedField::Published);
-        ((word >> 48) as u16, word & ((1 << 48) - 1))
-    }
-
-    pub(super) fn publish(&self, generation: u16, tail: u64) {
-        self.set(SharedField::Published, u64::from(generation) << 48 | tail);
-    }
-
-    /// `salt` ties the length mark to one log file.
-    pub(super) fn mark_length(&self, mark: LengthMark, salt: u64, len: u64) {
-        self.at(mark as usize).store(len, Ordering::Release);
-        self.at(mark as usize + 1).store(check(salt, len), Ordering::Release);
-    }
-
-    /// 0 if there is no valid length mark for this file.
-    pub(super) fn marked_length(&self, mark: LengthMark, salt: u64) -> u64 {
-        let len = self.at(mark as usize).load(Ordering::Acquire);
-        if self.at(mark as usize + 1).load(Ordering::Acquire) == check(salt, len) { len } else { 0 }
+    pub fn set(&self, salt: u64, len: u64) {
+        self.len.set(len);
+        self.checksum.set(checksum(salt, len));
     }
 }
 
-fn check(salt: u64, len: u64) -> u64 {
+fn checksum(salt: u64, len: u64) -> u64 {
     salt ^ len.wrapping_mul(0x9E37_79B9_7F4A_7C15)
 }

@@ -4,12 +4,11 @@
 //! that replies when it is done, so a slow file holds up no other.
 
 use super::{inodes::Inodes, open_file::OpenFile, replica::Version, volumes::Volumes};
-use crate::{Error, ErrorKind, error::lock, kernel::Runtime};
+use crate::{Error, ErrorKind, error::lock, kernel::Runtime, platform::process};
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
     LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, Request,
 };
-use nix::unistd::{getegid, geteuid};
 use std::{
     collections::BTreeMap,
     ffi::OsStr,
@@ -251,8 +250,8 @@ fn folder_attributes(time_ms: i64) -> FileAttr {
         kind: FileType::Directory,
         perm: 0o555,
         nlink: 2,
-        uid: geteuid().as_raw(),
-        gid: getegid().as_raw(),
+        uid: process::user_id(),
+        gid: process::group_id(),
         rdev: 0,
         blksize: 4096,
         flags: 0,

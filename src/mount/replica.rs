@@ -4,9 +4,10 @@ use crate::{
     Error, Handle, Point, Result, Snapshot,
     error::lock,
     format::{VolumeId, proto::Control},
-    kernel::{Runtime, real_path},
+    kernel::Runtime,
     local::marker,
     options::Config,
+    platform::files::real_path,
 };
 use std::{
     fs,

@@ -1,5 +1,5 @@
-//! Every call that finds, maps or changes local files. Reads and locks go straight to the operating
-//! system, so a test's disk wraps real files and decides what a power cut would have kept.
+//! Every call that finds, maps or changes a database's files. Reads and locks change nothing that a power cut
+//! could keep, so a test's disk wraps real files and leaves those alone.
 
 use memmap2::{Mmap, MmapOptions};
 use std::{

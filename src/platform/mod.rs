@@ -1,18 +1,31 @@
-//! Everything that differs from one run to the next: the disk, the clock and chance. With the
-//! object store (`store::Store`), these are what a test replaces.
+//! The operating system. No other folder calls it beyond what Rust's standard library offers everywhere.
 //!
-//! The other modules here share the process with its host: `fork()`, memory, signals, threads and the
-//! owners of files.
+//! A [`Platform`] is what differs from one run to the next: the disk, the clock and chance. With the object
+//! store (`store::Store`), these are what a test replaces.
+//!
+//! | files | job |
+//! | --- | --- |
+//! | `disk`, `dir` | a database's folder: each call that a test can fail, and the same with errors that name the file |
+//! | `files`, `ownership` | the user's other files, and who may use them |
+//! | `lock_file`, `shared_memory` | what processes share |
+//! | `fork`, `memory`, `process`, `signals`, `threads` | sharing a process with the program that loaded Graft |
 
+mod dir;
 mod disk;
+pub(crate) mod files;
 pub(crate) mod fork;
+pub(crate) mod lock_file;
 pub(crate) mod memory;
 pub(crate) mod ownership;
+pub(crate) mod process;
+pub(crate) mod shared_memory;
 pub(crate) mod signals;
 pub(crate) mod threads;
 
 use crate::Result;
+pub(crate) use dir::{Dir, DiskFile};
 pub(crate) use disk::{Disk, RealDisk};
+pub(crate) use files::FileId;
 use std::{ops::Shr, sync::Arc, time::SystemTime};
 
 pub(crate) trait Clock: Send + Sync {

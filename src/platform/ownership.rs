@@ -5,13 +5,14 @@ use std::{
     os::unix::fs::{MetadataExt, PermissionsExt, fchown},
 };
 
+const ROOT: u32 = 0;
 const STICKY: u32 = 0o1000;
 
 /// Whether what this process makes in `folder` should be [handed over](hand_over). A sticky folder, such
 /// as `/tmp`, is one where each user keeps their own.
 pub(crate) fn is_guest_in(folder: &Metadata) -> bool {
-    let user = nix::unistd::geteuid();
-    let has_other_writers = folder.uid() != user.as_raw() || (user.is_root() && folder.mode() & 0o022 != 0);
+    let user = super::process::user_id();
+    let has_other_writers = folder.uid() != user || (user == ROOT && folder.mode() & 0o022 != 0);
     has_other_writers && folder.mode() & STICKY == 0
 }
 

@@ -1,6 +1,11 @@
-//! Keeping the host's signal handlers from running at a bad moment.
+//! Signals: keeping the host's handlers from running at a bad moment, and handling the `graft` program's own.
 
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
+#[cfg(feature = "cli")]
+pub(crate) use signal_hook::{
+    consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM},
+    iterator::Signals,
+};
 
 /// While it lives, signals for this thread wait. It must be dropped on the thread that made it.
 pub(crate) struct SignalsDeferred(Option<SigSet>);
@@ -27,4 +32,17 @@ impl Drop for SignalsDeferred {
 /// Whether this thread has a signal blocked, as it has while it handles one.
 pub(crate) fn are_any_blocked() -> bool {
     SigSet::thread_get_mask().is_ok_and(|blocked| blocked.iter().next().is_some())
+}
+
+/// Ends the process with the status that a shell gives for `signal`. No exit handler runs.
+#[cfg(feature = "cli")]
+pub(crate) fn exit_for(signal: i32) -> ! {
+    signal_hook::low_level::exit(128 + signal)
+}
+
+/// Sends `signal` to a child. It must not have been waited for, or its id could be another process's.
+#[cfg(feature = "cli")]
+pub(crate) fn send(child: &std::process::Child, signal: i32) {
+    let _ =
+        nix::sys::signal::kill(nix::unistd::Pid::from_raw(child.id() as i32), Signal::try_from(signal).ok());
 }

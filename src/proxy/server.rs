@@ -10,6 +10,10 @@ use super::{
 use crate::{
     Result,
     error::err,
+    platform::{
+        process,
+        signals::{self, SIGHUP, SIGINT, SIGTERM, Signals},
+    },
     store::{Location, Remote, ring},
     text,
 };
@@ -27,12 +31,7 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
-use signal_hook::{
-    consts::{SIGHUP, SIGINT, SIGTERM},
-    iterator::Signals,
-};
 use socket2::SockRef;
 use std::{io, path::Path, pin::pin, sync::Arc, time::Duration};
 use tokio::{
@@ -98,7 +97,7 @@ impl Server {
         std::thread::spawn(move || {
             for signal in signals.forever() {
                 if stopping.send_replace(true) {
-                    signal_hook::low_level::exit(128 + signal);
+                    signals::exit_for(signal);
                 }
             }
         });
@@ -114,10 +113,11 @@ impl Server {
 /// Raises the limit on open files, so that it is `max_connections` that turns clients away.
 fn allow_files(max_connections: u32) -> Result<()> {
     let needed = u64::from(max_connections) + SPARE_FILES;
-    match getrlimit(Resource::RLIMIT_NOFILE) {
-        Ok((soft, hard)) if soft < needed => setrlimit(Resource::RLIMIT_NOFILE, needed, hard).map_err(|_| {
-            err!(Invalid, "it needs {needed} open files, and may have {hard}; lower --max-connections or raise ulimit -n")
-        }),
+    match process::raise_file_limit(needed) {
+        allowed if allowed < needed => Err(err!(
+            Invalid,
+            "it needs {needed} open files, and may have {allowed}; lower --max-connections or raise ulimit -n"
+        )),
         _ => Ok(()),
     }
 }

@@ -15,7 +15,7 @@ use crate::{
             push, slot,
         },
     },
-    local::{Lock, ReplicaState, SharedField},
+    local::{Lock, ReplicaState},
     store::Backoff,
     volume::checkpoint::is_due as is_checkpoint_due,
 };
@@ -53,11 +53,11 @@ async fn run(session: Weak<Session>, tick: Duration) -> Result<()> {
 /// `announced` is whether a proxy has told of a version that is not known here.
 async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
     let (db, shared, interval) = (&session.db, &session.db.log.shared, session.config.interval);
-    if shared.get(SharedField::Used) != 0 {
-        shared.set(SharedField::Used, 0);
-        db.stamp(SharedField::UsedMs);
+    if shared.used.get() {
+        shared.used.set(false);
+        shared.used_at.set(db.now_ms());
     }
-    if db.age(SharedField::FailedMs) < backoff(&session) {
+    if shared.failed_at.age(db.now_ms()) < backoff(&session) {
         return Ok(());
     }
     let state = session.state()?;
@@ -73,10 +73,10 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
     // With a tick of a quarter, waiting for three quarters keeps each promise within one interval.
     let due = interval * 3 / 4;
     if unsent && diverged.is_none() && session.pushes_unasked() {
-        if db.age(SharedField::PushedMs) >= due
+        if shared.pushed_at.age(db.now_ms()) >= due
             && let Some((turn, session)) = slot::try_turn(&session, Lock::Sync)?
         {
-            db.stamp(SharedField::PushedMs);
+            shared.pushed_at.set(db.now_ms());
             let pushed = push::push_in_turn(&session.with_remote(|remote| remote.patient = true)).await;
             // Reported before the turn is given up, for whoever is waiting for it.
             match pushed {
@@ -86,27 +86,27 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
             drop(turn);
         }
     } else {
-        let in_use = db.age(SharedField::UsedMs) < interval * IN_USE_INTERVALS;
+        let in_use = shared.used_at.age(db.now_ms()) < interval * IN_USE_INTERVALS;
         let period = if in_use && diverged.is_none() { interval * 7 / 8 } else { IDLE_PERIOD.max(interval) };
         // An open write in this process should learn that it has been overtaken, whoever heard first.
         let unheard = behind && diverged.is_none() && !pull::is_overtaken(&session);
         if announced
             || unheard
-            || db.age(SharedField::ConfirmedMs).min(db.age(SharedField::PolledMs)) >= period
+            || shared.confirmed_at.age(db.now_ms()).min(shared.polled_at.age(db.now_ms())) >= period
         {
-            db.stamp(SharedField::PolledMs);
+            shared.polled_at.set(db.now_ms());
             let thorough = in_use && db.runtime.platform.random.u64().is_multiple_of(THOROUGH_EVERY);
             match pull::pull(&session, if thorough { PollDepth::Thorough } else { PollDepth::Quick }, None)
                 .await
             {
                 Ok(_) => db.report_success(false),
                 // A write is open. The next poll will do, and it need not wait for the idle period.
-                Err(error) if error.kind() == ErrorKind::Busy => shared.set(SharedField::Used, 1),
+                Err(error) if error.kind() == ErrorKind::Busy => shared.used.set(true),
                 Err(error) => return Err(error),
             }
         }
     }
-    if session.pushes_unasked() && shared.get(SharedField::Failures) == 0 && is_maintenance_due(&session)? {
+    if session.pushes_unasked() && shared.failures.get() == 0 && is_maintenance_due(&session)? {
         drop(session.with_remote(|remote| remote.patient = true).run(maintenance));
     }
     Ok(())
@@ -118,8 +118,8 @@ fn backoff(session: &Session) -> Duration {
     let first = session.config.interval;
     let backoff = Backoff { first, longest: first.saturating_mul(32).min(LONGEST_BACKOFF) };
     // Taken from the time of the failure, so that it holds still from tick to tick.
-    let jitter = (shared.get(SharedField::FailedMs) % 64) as f64 / 64.0;
-    backoff.pause(shared.get(SharedField::Failures), jitter)
+    let jitter = (shared.failed_at.get().rem_euclid(64)) as f64 / 64.0;
+    backoff.pause(shared.failures.get(), jitter)
 }
 
 /// Only a client that has pushed maintains the volume.
@@ -127,7 +127,7 @@ fn is_maintenance_due(session: &Session) -> Result<bool> {
     let state = session.state()?;
     let Some(base) = state.base()? else { return Ok(false) };
     let pushed_here = base.commit.receipts.first().is_some_and(|receipt| receipt.writer == state.link.writer);
-    let tried = session.db.log.shared.get(SharedField::MaintainedLsn) == base.commit.lsn.0;
+    let tried = session.db.log.shared.maintained_version.get() == base.commit.lsn;
     Ok(pushed_here
         && ((is_checkpoint_due(&session.runtime().platform, base) && !tried) || gc::is_due(session, base)))
 }

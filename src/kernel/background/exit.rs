@@ -18,7 +18,7 @@ use crate::{
     kernel::context::Runtime,
     platform::{
         fork::{Epoch, PerProcess},
-        memory, signals, threads,
+        memory, process, signals, threads,
     },
 };
 use std::{
@@ -76,25 +76,19 @@ pub(crate) fn push_at_exit() -> Result<()> {
 /// threads do not count, or a busy one would keep the process from ever ending.
 pub(crate) fn note_commit() {
     let exiting = EXITING_THREAD.load(SeqCst);
-    if exiting != 0 && exiting == this_thread() {
+    if exiting != 0 && exiting == process::thread_id() {
         register();
     }
 }
 
 fn register() {
     if !IS_REGISTERED.swap(true, SeqCst) {
-        // SAFETY: the handler is a plain function, and the library that holds it is never unloaded.
-        unsafe { libc::atexit(handle_exit) };
+        process::at_exit(handle_exit);
     }
 }
 
-fn this_thread() -> usize {
-    // SAFETY: it takes no argument and cannot fail.
-    unsafe { libc::pthread_self() as usize }
-}
-
 extern "C" fn handle_exit() {
-    EXITING_THREAD.store(this_thread(), SeqCst);
+    EXITING_THREAD.store(process::thread_id(), SeqCst);
     IS_REGISTERED.store(false, SeqCst);
     // SAFETY: it is null, or has been leaked.
     let pusher = unsafe { PUSHER.load(SeqCst).as_ref() };

@@ -8,7 +8,6 @@ use crate::{
     Result,
     format::Lsn,
     kernel::context::Session,
-    local::SharedField,
     store::{Newest, StoreError},
 };
 use futures::{FutureExt, future::BoxFuture};
@@ -60,8 +59,11 @@ impl Subscription {
             None => false,
         };
         // With `max_lag`, each poll spares a transaction from waiting for one.
-        if current && session.config.max_lag.is_none() && db.age(SharedField::ConfirmedMs) < longest {
-            db.stamp(SharedField::PolledMs);
+        if current
+            && session.config.max_lag.is_none()
+            && db.log.shared.confirmed_at.age(db.now_ms()) < longest
+        {
+            db.log.shared.polled_at.set(db.now_ms());
         }
         if self.request.is_none() {
             let wait = if self.heard.is_some() { LONGEST_WAIT } else { Duration::ZERO };

@@ -7,17 +7,14 @@ use crate::{
     Key, Result,
     error::err,
     format::{Cipher, proto},
-    local::{Cache, CacheTier, Occasion, PageLog, Pressure, SharedField, State},
+    local::{Cache, CacheTier, Occasion, PageLog, Pressure, State},
     options::Config,
     store::{Location, Meter, Remote},
     volume::{Head, Volume},
 };
-use std::{
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicBool, AtomicU64, Ordering},
-    },
-    time::Duration,
+use std::sync::{
+    Arc, Mutex,
+    atomic::{AtomicBool, AtomicU64, Ordering},
 };
 
 pub(crate) struct Database {
@@ -70,15 +67,8 @@ impl Database {
         self.meter.traffic();
     }
 
-    pub fn stamp(&self, word: SharedField) {
-        self.log.shared.set(word, self.runtime.now_ms() as u64);
-    }
-
-    /// How long ago `word` was stamped. A time in the future means that the clock was set back, and
-    /// counts as long ago.
-    pub fn age(&self, word: SharedField) -> Duration {
-        let stamped = self.log.shared.get(word) as i64;
-        self.runtime.now_ms().saturating_sub(stamped).try_into().map_or(Duration::MAX, Duration::from_millis)
+    pub fn now_ms(&self) -> i64 {
+        self.runtime.now_ms()
     }
 
     pub fn expect_progress(&self, bytes: u64) {
@@ -87,9 +77,7 @@ impl Database {
 
     pub fn advance_progress(&self, bytes: u64) {
         self.progress.done.fetch_add(bytes, Ordering::Relaxed);
-        self.log
-            .shared
-            .set(SharedField::Progress, self.log.shared.get(SharedField::Progress).wrapping_add(1));
+        self.log.shared.progress.add(1);
     }
 
     /// Changes fields of the link other than the base.

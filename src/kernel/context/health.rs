@@ -4,7 +4,7 @@
 //! file `last-error`, and a stamp in shared memory tells the others to read it.
 
 use super::Database;
-use crate::{Error, ErrorKind, error::lock, local::SharedField};
+use crate::{Error, ErrorKind, error::lock};
 use std::{sync::Mutex, time::Duration};
 
 const FILE: &str = "last-error";
@@ -25,10 +25,8 @@ impl Database {
         let passing = match error.kind() {
             ErrorKind::Busy | ErrorKind::Stale | ErrorKind::Interrupted => return,
             ErrorKind::Unavailable | ErrorKind::Refused | ErrorKind::InDoubt => {
-                self.stamp(SharedField::FailedMs);
-                self.log
-                    .shared
-                    .set(SharedField::Failures, self.log.shared.get(SharedField::Failures).saturating_add(1));
+                self.log.shared.failed_at.set(self.now_ms());
+                self.log.shared.failures.add(1);
                 PASSING
             }
             ErrorKind::Diverged | ErrorKind::Invalid | ErrorKind::NotFound | ErrorKind::ReadOnly => PASSING,
@@ -40,21 +38,21 @@ impl Database {
             let file = self.log.check_in_place().and_then(|()| self.log.dir.create(FILE));
             let _ = file.and_then(|file| file.write(0, &[text.as_bytes()]));
             *lock(&self.health.0) = (stamp, text);
-            self.log.shared.set(SharedField::ErrorStamp, stamp);
+            self.log.shared.error_stamp.set(stamp);
         }
     }
 
     /// Notes that syncing works. Only a sync that was `asked` for clears errors of other kinds,
     /// which the user may not have seen yet.
     pub fn report_success(&self, asked: bool) {
-        self.log.shared.set(SharedField::Failures, 0);
-        if asked || self.log.shared.get(SharedField::ErrorStamp) & PASSING != 0 {
-            self.log.shared.set(SharedField::ErrorStamp, 0);
+        self.log.shared.failures.set(0);
+        if asked || self.log.shared.error_stamp.get() & PASSING != 0 {
+            self.log.shared.error_stamp.set(0);
         }
     }
 
     pub fn last_error(&self) -> Option<String> {
-        let stamp = self.log.shared.get(SharedField::ErrorStamp);
+        let stamp = self.log.shared.error_stamp.get();
         let mut seen = lock(&self.health.0);
         if stamp != 0 && stamp != seen.0 {
             *seen = (stamp, crate::text::read(&self.log.dir.join(FILE)).unwrap_or_default());
@@ -63,6 +61,6 @@ impl Database {
     }
 
     pub fn is_known_down(&self) -> bool {
-        self.log.shared.get(SharedField::Failures) > 0 && self.age(SharedField::FailedMs) < DOWN_FOR
+        self.log.shared.failures.get() > 0 && self.log.shared.failed_at.age(self.now_ms()) < DOWN_FOR
     }
 }

@@ -5,7 +5,7 @@ use crate::{
     Result,
     error::{err, lock},
     platform::{
-        Platform,
+        FileId, Platform,
         fork::{Epoch, PerProcess},
         memory, threads,
     },
@@ -36,7 +36,7 @@ pub(crate) struct Runtime {
     threads: OnceLock<Threads>,
     starting: Mutex<()>,
     /// By the identity of their folders.
-    pub(in crate::kernel) databases: Mutex<BTreeMap<(u64, u64), Weak<Database>>>,
+    pub(in crate::kernel) databases: Mutex<BTreeMap<FileId, Weak<Database>>>,
     pub(in crate::kernel) bulk_reads: Semaphore,
     pub(in crate::kernel) uploads: Semaphore,
     pub(in crate::kernel) compactions: Semaphore,

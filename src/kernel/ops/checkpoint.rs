@@ -9,7 +9,7 @@ use crate::{
         read::Snapshot,
         sync::{push, slot, upload},
     },
-    local::{Lock, SharedField},
+    local::Lock,
     store::Access,
     volume::{
         Head, Target, Volume,
@@ -28,7 +28,7 @@ pub(crate) async fn if_due(session: &Arc<Session>) -> Result<()> {
     let base = session.state()?.base()?.cloned();
     let Some(base) = base.filter(|base| is_due(&session.runtime().platform, base)) else { return Ok(()) };
     let Some((_turn, session)) = &slot::try_turn(session, Lock::Upkeep)? else { return Ok(()) };
-    session.db.log.shared.set(SharedField::MaintainedLsn, base.commit.lsn.0);
+    session.db.log.shared.maintained_version.set(base.commit.lsn);
     let volume = session.volume(&session.state()?.link);
     let made = make(session, &volume, Compaction::Routine).await;
     made.map(drop).map_err(|error| error.context("cannot checkpoint"))

@@ -1,7 +1,7 @@
 //! Reading a whole volume: into the cache, or out to a file.
 
 use crate::{
-    Error, Result,
+    Result,
     error::err,
     kernel::{
         context::read_ahead::REQUEST_BYTES,
@@ -9,13 +9,11 @@ use crate::{
         report::Exported,
     },
     local::{Cache, CacheTier, marker},
-    platform::memory,
+    platform::{files::NewFile, memory},
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use std::{
-    fs::{File, Permissions},
     ops::Range,
-    os::unix::fs::{FileExt, PermissionsExt},
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -60,42 +58,23 @@ pub(crate) async fn hydrate(snapshot: Snapshot) -> Result<u32> {
 
 pub(crate) async fn export(snapshot: Snapshot, path: PathBuf, overwrite: bool) -> Result<Exported> {
     check_target(&path, overwrite)?;
-    let folder =
-        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new(".")).to_owned();
-    let prefix = partial_prefix();
-    let mut builder = tempfile::Builder::new();
-    let partial = builder.prefix(&prefix).permissions(Permissions::from_mode(0o644)).tempfile_in(&folder);
-    let partial = Arc::new(partial.map_err(|cause| Error::io("create", &path, &cause))?);
+    let partial = Arc::new(NewFile::create(path, &partial_prefix())?);
     let (runtime, page_size) = (snapshot.session.runtime(), u64::from(snapshot.page_size()));
 
     snapshot.session.db.expect_progress(u64::from(snapshot.page_count()) * page_size);
     let writes = chunks(&snapshot).map(|chunk| {
-        let (snapshot, partial, path) = (&snapshot, partial.clone(), path.clone());
+        let (snapshot, partial) = (&snapshot, partial.clone());
         async move {
             let offset = u64::from(chunk.start - 1) * page_size;
             let bytes = fetch::read_many(snapshot, &chunk.collect::<Vec<_>>()).await?;
             snapshot.session.db.advance_progress(bytes.len() as u64);
-            let write = move || {
-                partial
-                    .as_file()
-                    .write_all_at(&bytes, offset)
-                    .map_err(|cause| Error::io("write", &path, &cause))
-            };
-            runtime.platform.blocking(write).await
+            runtime.platform.blocking(move || partial.write(offset, &bytes)).await
         }
     });
     stream::iter(writes).buffer_unordered(parallel_chunks()).try_collect::<()>().await?;
 
-    let place = move || {
-        let partial =
-            Arc::into_inner(partial).ok_or_else(|| err!(Io, "the export is still being written"))?;
-        let placed = partial.as_file().sync_all().and_then(|()| {
-            if overwrite { partial.persist(&path) } else { partial.persist_noclobber(&path) }?;
-            File::open(&folder)?.sync_all()
-        });
-        placed.map_err(|cause| Error::io("write", &path, &cause))
-    };
-    runtime.platform.blocking(place).await?;
+    let partial = Arc::into_inner(partial).ok_or_else(|| err!(Io, "the export is still being written"))?;
+    runtime.platform.blocking(move || partial.finish(overwrite)).await?;
     Ok(Exported {
         bytes: u64::from(snapshot.page_count()) * page_size,
         version: snapshot.version(),

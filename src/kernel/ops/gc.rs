@@ -9,7 +9,7 @@ use crate::{
         report::Collected,
         sync::{find, slot},
     },
-    local::{Lock, SharedField},
+    local::Lock,
     store::Access,
     volume::{
         Volume,
@@ -36,8 +36,8 @@ pub(crate) fn is_due(session: &Session, base: &Version) -> bool {
     let period = (retain / 8).max(session.config.interval * 10).min(LONGEST_PERIOD);
     let age_ms =
         |created_ms: i64| u128::try_from(db.runtime.now_ms().saturating_sub(created_ms)).unwrap_or(0);
-    db.log.shared.get(SharedField::CollectedLsn) != base.commit.lsn.0
-        && db.age(SharedField::CollectedMs) >= period
+    db.log.shared.collected_version.get() != base.commit.lsn
+        && db.log.shared.collected_at.age(db.now_ms()) >= period
         && session.state().is_ok_and(|state| {
             let control = &state.link.control;
             age_ms(control.created_ms) >= retain.max(period).as_millis()
@@ -53,11 +53,11 @@ pub(crate) async fn if_due(session: &Arc<Session>) -> Result<()> {
     };
     let volume = session.volume(&state.link);
     drop(state);
-    session.db.stamp(SharedField::CollectedMs);
+    session.db.log.shared.collected_at.set(session.db.now_ms());
     collect(session, &volume, None, Sweep::Routine)
         .await
         .map_err(|error| error.context("cannot collect garbage"))?;
-    session.db.log.shared.set(SharedField::CollectedLsn, lsn.0);
+    session.db.log.shared.collected_version.set(lsn);
     Ok(())
 }
 

@@ -17,7 +17,7 @@ use crate::{
             slot,
         },
     },
-    local::{Lock, SharedField},
+    local::Lock,
     volume::{self, MAX_RESTARTS, Volume, resolve},
 };
 use std::sync::Arc;
@@ -63,7 +63,7 @@ pub(crate) async fn reset(session: &Arc<Session>) -> Result<Reset> {
     })?;
     session.sync_log().await?;
     pull::keep_inline_pages(session, &head);
-    session.db.stamp(SharedField::ConfirmedMs);
+    session.db.log.shared.confirmed_at.set(session.db.now_ms());
     session.db.report_success(true);
     Ok(reset)
 }

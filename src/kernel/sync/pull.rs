@@ -16,7 +16,7 @@ use crate::{
         context::Session,
         read::{Snapshot, fetch},
     },
-    local::{Guard, Lock, ReplicaState, SharedField, State},
+    local::{Guard, Lock, ReplicaState, State},
     store::FEW,
     volume::{self, Head, MAX_RESTARTS, Volume},
 };
@@ -57,7 +57,7 @@ pub(crate) fn divergence(state: &State) -> Option<Error> {
 /// Whether a transaction must ask the remote before it starts.
 pub(crate) fn is_lagging(session: &Session) -> bool {
     if let Some(lag) = session.config.max_lag
-        && session.db.age(SharedField::ConfirmedMs) >= lag
+        && session.db.log.shared.confirmed_at.age(session.db.now_ms()) >= lag
     {
         return true;
     }
@@ -92,7 +92,7 @@ async fn poll_once(session: &Arc<Session>, depth: &mut PollDepth) -> Result<Cont
     let mut state = session.state()?;
     if state.link.base == Lsn::NONE {
         let Some(control) = session.remote.named(&state.link.control.name).await? else {
-            session.db.log.shared.set(SharedField::ConfirmedMs, started_ms as u64);
+            session.db.log.shared.confirmed_at.set(started_ms);
             return Ok(ControlFlow::Break(None));
         };
         slot::adopt(session, control)?;
@@ -134,7 +134,7 @@ async fn poll_once(session: &Arc<Session>, depth: &mut PollDepth) -> Result<Cont
         PollResult::Newer(head) => Some(head),
         PollResult::Broken(_) => divergence(&*session.state()?).map_or(Ok(None), Err)?,
         PollResult::Nothing(_) => {
-            session.db.log.shared.set(SharedField::ConfirmedMs, started_ms as u64);
+            session.db.log.shared.confirmed_at.set(started_ms);
             None
         }
     };
@@ -299,7 +299,7 @@ pub(crate) async fn pull(session: &Arc<Session>, how: PollDepth, writer: Option<
             *lock(&session.db.overtaking) = Some((head, link));
         }
         if advanced? {
-            session.db.log.shared.set(SharedField::ConfirmedMs, started_ms as u64);
+            session.db.log.shared.confirmed_at.set(started_ms);
             session.apply_backpressure(
                 session.db.log.pressure(&*session.state()?).min(crate::local::Pressure::Due),
             );

@@ -18,7 +18,7 @@ use crate::{
         proto::{self, Control, Pending},
     },
     kernel::context::{Session, task},
-    local::{Guard, Lock, SharedField, State},
+    local::{Guard, Lock, State},
     volume::{Resolved, Volume},
 };
 use std::sync::Arc;
@@ -27,17 +27,17 @@ use std::sync::Arc;
 /// another remote takes both turns, so each comes with the session for the remote that holds meanwhile.
 pub(crate) async fn take_turn(session: &Arc<Session>, lock: Lock) -> Result<(Guard, Arc<Session>)> {
     let (db, shared) = (&session.db, &session.db.log.shared);
-    let failures = shared.get(SharedField::Failures);
-    let (mut progress, started) = (shared.get(SharedField::Progress), tokio::time::Instant::now());
+    let failures = shared.failures.get();
+    let (mut progress, started) = (shared.progress.get(), tokio::time::Instant::now());
     loop {
         let turn = db.log.locks.lock_async(lock, session.remote.timeout).await;
         // If the one before waited long for a remote that is down, this one need not wait as long again.
-        if started.elapsed() > session.remote.timeout / 4 && shared.get(SharedField::Failures) > failures {
+        if started.elapsed() > session.remote.timeout / 4 && shared.failures.get() > failures {
             return Err(db
                 .last_error()
                 .map_or_else(|| session.remote.timed_out(None), |text| err!(Unavailable, "{text}")));
         }
-        let advanced = std::mem::replace(&mut progress, shared.get(SharedField::Progress)) != progress;
+        let advanced = std::mem::replace(&mut progress, shared.progress.get()) != progress;
         if turn.is_ok() || !advanced {
             return Ok((turn?, session.following()?));
         }
@@ -153,7 +153,7 @@ pub(crate) async fn send(session: &Session, pending: Pending, parent_hash: &[u8]
     let outcome = record_outcome(session, &link, &pending, Some(is_in_slot)).await;
     match outcome.map_err(|error| in_doubt(&pending, error))? {
         Some(CommitOutcome::Won) => {
-            session.db.log.shared.set(SharedField::ConfirmedMs, started_ms as u64);
+            session.db.log.shared.confirmed_at.set(started_ms);
             Ok(())
         }
         Some(CommitOutcome::Unknowable) if !pending.is_push() => Err(err!(

@@ -3,8 +3,8 @@
 use super::database::Database;
 use crate::{
     Error, Result,
-    kernel::real_path,
     litestream::{paths::is_our_folder, source::files},
+    platform::files::real_path,
 };
 use std::{
     fs, io,

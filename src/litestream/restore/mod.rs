@@ -18,7 +18,8 @@ use super::{
 use crate::{
     Error, ErrorKind, Handle, Point, Result, Snapshot,
     error::err,
-    kernel::{Runtime, real_path},
+    kernel::Runtime,
+    platform::files::real_path,
     point::format_time,
     store::{Location, Remote},
 };

@@ -11,8 +11,8 @@ use crate::{
         log::{Level, log},
         paths::sidecar,
     },
+    platform::{FileId, lock_file},
 };
-use nix::fcntl::{FcntlArg, fcntl};
 use std::{
     collections::BTreeSet,
     fs::{self, File, Metadata},
@@ -23,29 +23,16 @@ use std::{
 };
 
 /// The byte of the `-shm` file on which every process that uses the log holds a shared lock.
-const PRESENCE_BYTE: libc::off_t = 128;
+const PRESENCE_BYTE: u64 = 128;
 
 /// As much of the first page as every page size has. It holds the header, and some of the schema.
 pub(crate) type Start = [u8; 512];
 
-type FileId = (u64, u64);
-
 static CLAIMED: Mutex<BTreeSet<FileId>> = Mutex::new(BTreeSet::new());
-
-fn id(meta: &Metadata) -> FileId {
-    (meta.dev(), meta.ino())
-}
 
 /// Whether another process may have open the database whose `-shm` file this is.
 pub(crate) fn is_in_use(shm: &File) -> bool {
-    let mut probe = libc::flock {
-        l_type: libc::F_WRLCK as _,
-        l_whence: libc::SEEK_SET as _,
-        l_start: PRESENCE_BYTE,
-        l_len: 1,
-        l_pid: 0,
-    };
-    fcntl(shm, FcntlArg::F_GETLK(&mut probe)).is_err() || probe.l_type != libc::F_UNLCK as libc::c_short
+    lock_file::is_locked_by_another(shm, PRESENCE_BYTE..PRESENCE_BYTE + 1)
 }
 
 /// The sole right, within this process, to open a database.
@@ -53,7 +40,7 @@ pub(crate) struct Claim(FileId);
 
 impl Claim {
     pub fn new(path: &Path) -> Result<Self> {
-        let id = id(&path.metadata().map_err(|cause| Error::io("open", path, &cause))?);
+        let id = FileId::of(&path.metadata().map_err(|cause| Error::io("open", path, &cause))?);
         match lock(&CLAIMED).insert(id) {
             true => Ok(Self(id)),
             false => Err(err!(Busy, "{} is already being replicated under another name", path.display())),
@@ -71,7 +58,7 @@ impl Drop for Claim {
 pub(crate) fn is_database(path: &Path) -> bool {
     let (claimed, mut start) = (lock(&CLAIMED), [0; 16]);
     let Some(meta) = path.metadata().ok().filter(Metadata::is_file) else { return false };
-    claimed.contains(&id(&meta))
+    claimed.contains(&FileId::of(&meta))
         || File::open(path).and_then(|file| file.read_exact_at(&mut start, 0)).is_ok()
             && &start == b"SQLite format 3\0"
 }
@@ -96,13 +83,13 @@ struct Opened {
 
 impl Opened {
     fn new(path: PathBuf) -> Result<Self> {
-        let open = File::open(&path).and_then(|file| Ok((id(&file.metadata()?), file)));
+        let open = File::open(&path).and_then(|file| Ok((FileId::of(&file.metadata()?), file)));
         let (id, file) = open.map_err(|cause| Error::io("open", &path, &cause))?;
         Ok(Self { file, path, id })
     }
 
     fn is_in_place(&self) -> bool {
-        self.path.metadata().is_ok_and(|meta| id(&meta) == self.id)
+        self.path.metadata().is_ok_and(|meta| FileId::of(&meta) == self.id)
     }
 
     fn checked<T>(&self, result: io::Result<T>) -> Result<T> {

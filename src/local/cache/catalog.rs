@@ -12,7 +12,7 @@ use crate::{
     platform::memory,
 };
 use fjall::{Database, Keyspace, KeyspaceCreateOptions};
-use std::{fs, io, os::unix::fs::MetadataExt, path::Path};
+use std::{fs, io, path::Path};
 
 const NAME: &str = "catalog";
 /// Past this, it starts again: opening replays its journal, and most of it has been collected anyway.
@@ -37,7 +37,7 @@ impl Catalog {
         log.check_in_place().ok()?;
         let path = log.dir.join(NAME);
         // The folder's owner could not remove files that fjall made for someone else, such as root.
-        if log.dir.path().metadata().ok()?.uid() != nix::unistd::geteuid().as_raw() {
+        if !log.dir.is_own() {
             return None;
         }
         let kept = break_seal(&path).unwrap_or(false).then(|| open_fjall(&path)).flatten();

@@ -8,12 +8,8 @@
 use crate::{
     Result,
     format::Origin,
-    local::{
-        Dir, Lock, PageLog,
-        dir::{DiskFile, FileId},
-        log::page_log::PATIENCE,
-    },
-    platform::memory,
+    local::{Lock, PageLog, log::page_log::PATIENCE},
+    platform::{Dir, DiskFile, FileId, memory},
 };
 use bytes::{Buf, Bytes};
 use std::sync::{PoisonError, RwLock};

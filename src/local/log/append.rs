@@ -10,7 +10,7 @@ use crate::{
     Error, ErrorKind, Result,
     error::{err, lock},
     format::proto,
-    local::{Guard, Lock, PageLog, SharedField, State, shared::LengthMark},
+    local::{Guard, Lock, PageLog, State},
 };
 use bytes::Bytes;
 use prost::Message;
@@ -34,11 +34,11 @@ impl PageLog {
     /// Deals with whatever the last holder of the `Append` lock left unfinished.
     fn take_over(&self, guard: Guard) -> Result<Appender<'_>> {
         let appender = Appender { log: self, _guard: guard };
-        if self.shared.get(SharedField::Switching) != 0 {
+        if self.shared.switching.get() {
             appender.finish_switch()?;
         }
-        if self.shared.get(SharedField::Moving) != 0 {
-            self.shared.set(SharedField::Moving, 0);
+        if self.shared.moving.get() {
+            self.shared.moving.set(false);
         }
         if self.has_unpublished() {
             appender.drop_unpublished()?;
@@ -48,7 +48,7 @@ impl PageLog {
 
     /// Whether a record is being added, or was left unpublished.
     pub fn has_unpublished(&self) -> bool {
-        self.shared.get(SharedField::Unpublished) != 0
+        self.shared.unpublished.get()
     }
 
     /// Removes a record that was left unpublished. Without `wait`, that is left to whoever has the lock.
@@ -87,42 +87,35 @@ impl PageLog {
         let state = self.current()?;
         let (log, tail) = (state.log.clone(), state.tail);
         drop(state);
-        if self.shared.marked_length(LengthMark::Durable, log.salt) >= tail {
+        if self.shared.durable.get(log.salt) >= tail {
             return Ok(());
         }
         // The kernel reports a failure once to each open file, so this must not use up a committer's.
         let own = self.dir.open(log_file::NAME)?.filter(|own| own.id().ok() == log.file.id().ok());
-        let synced = own
-            .as_ref()
-            .unwrap_or(&log.file)
-            .sync()
-            .inspect_err(|_| self.shared.set(SharedField::SyncFailed, 1));
+        let synced =
+            own.as_ref().unwrap_or(&log.file).sync().inspect_err(|_| self.shared.sync_failed.set(true));
         let appender = self.appender()?;
-        if self.shared.published().0 != log.generation {
+        if self.shared.published.generation() != log.generation {
             // The next generation has the same content, and was synced whole.
             return Ok(());
         }
         synced?;
-        if self.shared.get(SharedField::SyncFailed) != 0 {
-            appender.sync(&log, self.shared.get(SharedField::End).max(self.shared.published().1))?;
+        if self.shared.sync_failed.get() {
+            appender.sync(&log, self.shared.end.get().max(self.shared.published.tail()))?;
         }
-        self.shared.mark_length(
-            LengthMark::Durable,
-            log.salt,
-            tail.max(self.shared.marked_length(LengthMark::Durable, log.salt)),
-        );
+        self.shared.durable.set(log.salt, tail.max(self.shared.durable.get(log.salt)));
         Ok(())
     }
 
     /// Makes sure of room for `bytes` more, so that a commit that has been prepared cannot fail for it.
     pub(super) fn reserve(&self, bytes: u64, sync: bool) -> Result<()> {
-        let wanted = || self.shared.get(SharedField::End).max(self.shared.published().1) + bytes;
-        if wanted() <= self.shared.get(SharedField::Allocated) {
+        let wanted = || self.shared.end.get().max(self.shared.published.tail()) + bytes;
+        if wanted() <= self.shared.allocated.get() {
             return Ok(());
         }
         let appender = self.appender()?;
         let (log, wanted) = (appender.state()?.log.clone(), wanted());
-        let from = self.shared.get(SharedField::Allocated).max(wanted - bytes).min(wanted - 1);
+        let from = self.shared.allocated.get().max(wanted - bytes).min(wanted - 1);
         let mut to = (wanted + (wanted / 4).min(MAX_PADDING_BYTES)).next_multiple_of(ZEROS.len() as u64);
         // Syncing blocks that were written before spares the file system a journal commit, which is most
         // of the cost of a small one. Linux caches each write in one piece, and a sync costs in step with that.
@@ -136,20 +129,20 @@ impl PageLog {
             to = wanted;
             log.file.allocate(from..to)?;
         }
-        self.shared.set(SharedField::Allocated, to);
+        self.shared.allocated.set(to);
         Ok(())
     }
 
     /// Gives back the room taken by pages that were spilled and never committed. The caller holds
     /// the writer's lock and has no use for them.
     pub fn drop_spilled(&self) {
-        if self.shared.get(SharedField::End) <= self.shared.published().1 {
+        if self.shared.end.get() <= self.shared.published.tail() {
             return;
         }
         let cut = || {
             let guard = self.locks.lock(Lock::Append, PATIENCE)?;
             // Removing an unpublished commit takes a sync, which must not wait for its pages.
-            self.shared.set(SharedField::End, self.shared.published().1);
+            self.shared.end.set(self.shared.published.tail());
             let appender = self.take_over(guard)?;
             let state = appender.state()?;
             appender.cut(&state.log, state.tail)
@@ -169,18 +162,18 @@ impl Appender<'_> {
     /// Publishes the file at `log`, if a compaction got as far as putting it there.
     pub fn finish_switch(&self) -> Result<()> {
         self.log.check_in_place()?;
-        if LogFile::open(&self.log.dir)?.generation != self.log.shared.published().0 {
+        if LogFile::open(&self.log.dir)?.generation != self.log.shared.published.generation() {
             return self.log.recover();
         }
-        self.log.shared.set(SharedField::Switching, 0);
+        self.log.shared.switching.set(false);
         Ok(())
     }
 
     /// Does `work` under the writer's lock, if that is free. A writer waits for it, so it must be quick.
     fn as_writer<T>(&self, work: impl FnOnce() -> T) -> Result<Option<T>> {
-        self.log.shared.set(SharedField::Moving, 1);
+        self.log.shared.moving.set(true);
         let done = self.log.locks.try_lock(Lock::Writer).map(|guard| guard.map(|_guard| work()));
-        self.log.shared.set(SharedField::Moving, 0);
+        self.log.shared.moving.set(false);
         done
     }
 
@@ -189,22 +182,22 @@ impl Appender<'_> {
         #[cfg(test)]
         crate::testing::Race::UnpublishedRecordDropped.mark();
         let (shared, state) = (&self.log.shared, self.state()?);
-        if shared.get(SharedField::End) > state.tail {
+        if shared.end.get() > state.tail {
             // A dead writer's spilled pages go too: they are slow to sync, and a failed sync may have lost some.
             self.as_writer(|| {
-                shared.set(SharedField::End, state.tail);
-                shared.set(SharedField::Allocated, state.tail);
+                shared.end.set(state.tail);
+                shared.allocated.set(state.tail);
             })?;
         }
-        let (end, room) = (shared.get(SharedField::End).max(state.tail), shared.get(SharedField::Allocated));
+        let (end, room) = (shared.end.get().max(state.tail), shared.allocated.get());
         self.cut(&state.log, end)?;
         // A commit that has been prepared may be counting on the room.
         if room > end && state.log.file.allocate(end..room).is_ok() {
-            shared.set(SharedField::Allocated, room);
+            shared.allocated.set(room);
         }
         // Only the cut must be durable, so what an earlier failure dropped is not written again here.
-        state.log.file.sync().inspect_err(|_| shared.set(SharedField::SyncFailed, 1))?;
-        shared.set(SharedField::Unpublished, 0);
+        state.log.file.sync().inspect_err(|_| shared.sync_failed.set(true))?;
+        shared.unpublished.set(false);
         Ok(())
     }
 
@@ -219,15 +212,14 @@ impl Appender<'_> {
         sync: bool,
     ) -> Result<u64> {
         let (shared, state) = (&self.log.shared, self.state()?);
-        let offset = shared.get(SharedField::End).max(state.tail);
+        let offset = shared.end.get().max(state.tail);
         let mut record = Record::new(kind, offset, data.len() as u64, meta(offset + HEADER_BYTES));
-        (record.previous, record.durable) =
-            (state.chain, shared.marked_length(LengthMark::Durable, state.log.salt));
+        (record.previous, record.durable) = (state.chain, shared.durable.get(state.log.salt));
         let end = record.end();
 
-        shared.set(SharedField::Unpublished, (kind != Kind::Pages).into());
+        shared.unpublished.set(kind != Kind::Pages);
         let failure = |error: Error, undone: bool| {
-            shared.set(SharedField::Unpublished, (!undone).into());
+            shared.unpublished.set(!undone);
             if undone { error } else { err!(InDoubt, "{error}; the outcome is unknown") }
         };
         if let Err(error) = state.log.write(&mut record, &[data]) {
@@ -241,7 +233,7 @@ impl Appender<'_> {
             let undone = harmless || cut.and_then(|()| self.sync(&state.log, offset)).is_ok();
             return Err(failure(error, undone));
         }
-        shared.set(SharedField::Allocated, end.max(shared.get(SharedField::Allocated)));
+        shared.allocated.set(end.max(shared.allocated.get()));
         if sync && let Err(error) = self.sync(&state.log, end) {
             let undone = self.cut(&state.log, offset).and_then(|()| state.log.file.sync());
             return Err(failure(error, undone.is_ok()));
@@ -251,19 +243,19 @@ impl Appender<'_> {
         let salt = state.log.salt;
         if kind != Kind::Pages {
             self.publish(state, &record);
-            shared.set(SharedField::Unpublished, 0);
-            shared.set(SharedField::Unindexed, shared.get(SharedField::Unindexed) + record.replay_cost());
+            shared.unpublished.set(false);
+            shared.unindexed.add(record.replay_cost());
         }
         if sync {
-            shared.mark_length(LengthMark::Durable, salt, end);
+            shared.durable.set(salt, end);
         }
-        shared.set(SharedField::End, end);
+        shared.end.set(end);
         Ok(offset + HEADER_BYTES)
     }
 
     /// Replaces a spilled page where it lies. Returns false if a record has been published past it.
     pub fn overwrite(&self, log: &LogFile, offset: u64, page: &[u8]) -> Result<bool> {
-        let (generation, tail) = self.log.shared.published();
+        let (generation, tail) = self.log.shared.published.get();
         if generation != log.generation || offset < tail {
             return Ok(false);
         }
@@ -286,10 +278,9 @@ impl Appender<'_> {
     /// `end` is how far the file has been written, spilled pages included.
     fn sync(&self, log: &LogFile, end: u64) -> Result<()> {
         let shared = &self.log.shared;
-        if shared.get(SharedField::SyncFailed) != 0 {
+        if shared.sync_failed.get() {
             // After a failed sync the kernel calls the bytes clean, and a second would pass them over.
-            let (from, map) =
-                (shared.marked_length(LengthMark::Durable, log.salt).min(end), log.file.map(end)?);
+            let (from, map) = (shared.durable.get(log.salt).min(end), log.file.map(end)?);
             let chunks = map[from as usize..end as usize].chunks(ZEROS.len());
             for (offset, chunk) in (from..).step_by(ZEROS.len()).zip(chunks) {
                 log.file.write(offset, &[&Vec::from(chunk)])?;
@@ -305,13 +296,13 @@ impl Appender<'_> {
             }
         }
         let synced = log.file.sync();
-        shared.set(SharedField::SyncFailed, synced.is_err().into());
+        shared.sync_failed.set(synced.is_err());
         synced
     }
 
     fn cut(&self, log: &LogFile, len: u64) -> Result<()> {
-        self.log.shared.set(SharedField::End, len);
-        self.log.shared.set(SharedField::Allocated, len);
+        self.log.shared.end.set(len);
+        self.log.shared.allocated.set(len);
         log.file.resize(len)
     }
 }

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     Result,
-    local::{Guard, Lock, PageLog, SharedField, State},
+    local::{Guard, Lock, PageLog, State},
 };
 use bytes::Bytes;
 use std::{
@@ -67,8 +67,7 @@ impl PageLog {
             Occasion::WriterCloses => (1 << 10, 512),
             Occasion::ReaderCloses => (1 << 14, 32),
         };
-        self.shared.get(SharedField::Unindexed)
-            > self.platform.threshold(least).max(state.table.len() / table_share)
+        self.shared.unindexed.get() > self.platform.threshold(least).max(state.table.len() / table_share)
     }
 
     /// Compacts the log or saves its index, if either is due. With `pushed_limit`, pages that the
@@ -131,10 +130,9 @@ impl PageLog {
 
     /// The cost counts until the attempt is over, so that a writer who closes meanwhile waits for it.
     fn save_index(&self, state: &State) -> Result<()> {
-        let covered = self.shared.get(SharedField::Unindexed);
+        let covered = self.shared.unindexed.get();
         let saved = self.write_index(state);
-        self.shared
-            .set(SharedField::Unindexed, self.shared.get(SharedField::Unindexed).saturating_sub(covered));
+        self.shared.unindexed.set(self.shared.unindexed.get().saturating_sub(covered));
         saved
     }
 
@@ -172,7 +170,7 @@ impl PageLog {
         copy.file.finish(copy.end, meta, &table)?;
         self.check_in_place()?;
         // From here on, whoever next takes the lock finishes the switch if this process cannot.
-        self.shared.set(SharedField::Switching, 1);
+        self.shared.switching.set(true);
         self.dir.rename(log_file::NEXT, log_file::NAME)?;
         appender.finish_switch()?;
         drop(appender);

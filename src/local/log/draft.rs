@@ -225,7 +225,7 @@ impl Draft {
     fn appender<'a>(&mut self, log: &'a PageLog) -> Result<Appender<'a>> {
         loop {
             let appender = log.appender()?;
-            let generation = log.shared.published().0;
+            let generation = log.shared.published.generation();
             if self.spilled.as_ref().is_none_or(|spilled| spilled.log.generation == generation) {
                 return Ok(appender);
             }

@@ -4,10 +4,9 @@ use super::record::{Kind, Record};
 use crate::{
     Error, Result,
     format::{Decoded, Malformed, ensure},
-    local::{Dir, dir::DiskFile},
+    platform::{Dir, DiskFile},
 };
 use bytes::{Buf, BufMut, Bytes};
-use std::os::unix::fs::FileExt;
 
 pub(super) const NAME: &str = "log";
 /// The next generation, until it is complete.
@@ -51,8 +50,7 @@ impl LogFile {
         let file =
             dir.open(NAME)?.ok_or_else(|| Error::damaged(dir.join(NAME).display(), "it is missing"))?;
         let mut header = [0; HEADER_BYTES as usize];
-        let read =
-            file.file.read_at(&mut header, 0).map_err(|cause| Error::io("read", &file.path, &cause))?;
+        let read = file.read_start(&mut header)?;
         match parse_header(&header[..read]) {
             Ok((generation, salt, start)) => Ok(Self { file, generation, salt, start }),
             Err(malformed) => Err(malformed.in_object(file.path.display())),

@@ -23,17 +23,15 @@ use crate::{
     error::{err, lock},
     format::proto,
     local::{
-        Dir, Guard, Lock, SharedField, State,
+        Guard, Lock, State,
         locks::Locks,
         marker,
         shared::{self, Shared},
     },
-    platform::Platform,
+    platform::{Dir, FileId, Platform, shared_memory::SharedMemory},
 };
 use prost::Message;
 use std::{
-    fs::Metadata,
-    os::unix::fs::MetadataExt,
     path::Path,
     sync::{Arc, Mutex, atomic::AtomicU64},
     time::Duration,
@@ -47,7 +45,7 @@ const DEFAULT_PAGE_SIZE: u32 = 4096;
 
 pub(crate) struct PageLog {
     pub dir: Dir,
-    pub shared: Shared,
+    pub shared: SharedMemory<Shared>,
     pub locks: Arc<Locks>,
     pub(super) platform: Platform,
     /// The newest state that this process has replayed.
@@ -59,20 +57,19 @@ pub(crate) struct PageLog {
 impl PageLog {
     /// Whether `dir` holds a log, or did and has lost it.
     pub fn exists(dir: &Dir) -> Result<bool> {
-        let published =
-            || std::fs::read(dir.join(shared::NAME)).is_ok_and(|words| words.iter().any(|&b| b != 0));
-        Ok(dir.has(log_file::NAME)? || published())
+        Ok(dir.has(log_file::NAME)? || dir.has_data_in(shared::NAME))
     }
 
     /// Identifies the database in `dir`, however its path is spelt.
-    pub fn id_in(dir: &Dir) -> Option<(u64, u64)> {
+    pub fn id_in(dir: &Dir) -> Option<FileId> {
         dir.id_of(shared::NAME)
     }
 
     /// Opens the log, recovering it if no other process has it open. If there is none, makes one
     /// that starts as `image`.
     pub fn open(dir: Dir, platform: Platform, image: Option<Box<proto::Image>>) -> Result<Self> {
-        dir.make()?;
+        // A marker that is there already, or an empty file in its place, shows whose database it is.
+        dir.make(marker::path_of(dir.path()))?;
         let locks = Locks::open(dir.join(shared::NAME))?;
         let _gate = locks.lock(Lock::Gate, PATIENCE)?;
         if let Some(mut image) = image
@@ -86,15 +83,10 @@ impl PageLog {
             dir.rename(log_file::NEXT, log_file::NAME)?;
         }
         let shared = dir.open(shared::NAME)?.ok_or_else(|| moved(&dir))?;
-        // Not through a link, with which the folder's owner could have root give any file away.
-        let is_this_file = |meta: Metadata| (meta.dev(), meta.ino()) == locks.id && meta.nlink() == 1;
-        if shared.len()? == 0
-            && shared.id()? == locks.id
-            && shared.path.symlink_metadata().is_ok_and(is_this_file)
-        {
-            dir.bequeath(&shared.file);
+        if shared.len()? == 0 && shared.id()? == locks.file.id {
+            dir.share_ownership_unless_linked(&shared)?;
         }
-        let shared = Shared::map(&shared)?;
+        let shared = SharedMemory::map(&shared)?;
         let log = Self {
             dir,
             shared,
@@ -144,7 +136,7 @@ impl PageLog {
     pub(super) fn catch_up(&self) -> Result<Option<Arc<State>>> {
         let mut replayed = lock(&self.replayed);
         loop {
-            let (generation, tail) = self.shared.published();
+            let (generation, tail) = self.shared.published.get();
             // Taken out, so that an error or a panic cannot leave a half-applied state behind.
             match replayed.take().filter(|state| state.log.generation == generation) {
                 Some(mut state) => {
@@ -193,7 +185,7 @@ impl PageLog {
 
     /// Fails if the folder has been moved or replaced, so that its path now leads somewhere else.
     pub fn check_in_place(&self) -> Result<()> {
-        if self.locks.is_in_place() { Ok(()) } else { Err(moved(&self.dir)) }
+        if self.locks.file.is_in_place() { Ok(()) } else { Err(moved(&self.dir)) }
     }
 
     /// Takes the writer's lock if it is free.
@@ -202,12 +194,12 @@ impl PageLog {
         self.check_in_place()?;
         // A lock that is held for a moment only, as by a pull, is no reason to tell a writer "busy".
         for _ in 0..100 {
-            let moving = self.shared.get(SharedField::Moving);
+            let moving = self.shared.moving.get();
             if let Some(guard) = self.locks.try_lock(Lock::Writer)? {
                 self.drop_spilled();
                 return Ok(Some(guard));
             }
-            if moving | self.shared.get(SharedField::Moving) == 0 {
+            if !moving && !self.shared.moving.get() {
                 break;
             }
             std::thread::sleep(Duration::from_millis(1));

@@ -13,7 +13,7 @@ use crate::{
     Result,
     error::lock,
     format::is_page_size,
-    local::{Lock, PageLog, SharedField, State, shared::LengthMark},
+    local::{Lock, PageLog, State},
 };
 use std::sync::Arc;
 
@@ -24,10 +24,9 @@ impl PageLog {
     pub(super) fn recover(&self) -> Result<()> {
         let (mut state, mut len) = self.load()?;
         let log = state.log.clone();
-        let written =
-            self.boot_salt(&state).map_or(0, |salt| self.shared.marked_length(LengthMark::Written, salt));
+        let written = self.boot_salt(&state).map_or(0, |salt| self.shared.written.get(salt));
         // An index is saved only once the log it covers has been synced.
-        let mut durable = self.shared.marked_length(LengthMark::Durable, log.salt).max(state.tail);
+        let mut durable = self.shared.durable.get(log.salt).max(state.tail);
         let trusted = durable.max(written);
 
         let mut replayed = 0;
@@ -55,7 +54,7 @@ impl PageLog {
             log.file.resize(tail)?;
             len = tail;
         }
-        if crashed || self.shared.get(SharedField::Switching) != 0 {
+        if crashed || self.shared.switching.get() {
             // Whoever renamed this file into place may not have lived to make that durable.
             self.dir.sync()?;
             self.dir.parent().sync()?;
@@ -70,26 +69,26 @@ impl PageLog {
         if tail > trusted && (written > 0 || self.boot_salt(&state).is_none()) {
             #[cfg(test)]
             crate::testing::Race::RecoveredUnsyncedRecord.mark();
-            self.shared.set(SharedField::SyncFailed, 1);
+            self.shared.sync_failed.set(true);
         }
-        self.shared.mark_length(LengthMark::Durable, log.salt, durable.min(tail));
-        self.shared.set(SharedField::End, tail);
-        self.shared.set(SharedField::Allocated, len);
-        self.shared.set(SharedField::Unindexed, replayed);
-        self.shared.set(SharedField::Moving, 0);
+        self.shared.durable.set(log.salt, durable.min(tail));
+        self.shared.end.set(tail);
+        self.shared.allocated.set(len);
+        self.shared.unindexed.set(replayed);
+        self.shared.moving.set(false);
         // `Unpublished` stays: a record that was cut off without a sync may still be on the disk.
         let mut slot = lock(&self.replayed);
         self.publish(&state, tail);
         *slot = Some(Arc::new(state));
-        self.shared.set(SharedField::Switching, 0);
+        self.shared.switching.set(false);
         Ok(())
     }
 
     /// Makes the log of `state` visible up to `tail`.
     pub(super) fn publish(&self, state: &State, tail: u64) {
-        self.shared.publish(state.log.generation, tail);
+        self.shared.published.set(state.log.generation, tail);
         if let Some(salt) = self.boot_salt(state) {
-            self.shared.mark_length(LengthMark::Written, salt, tail);
+            self.shared.written.set(salt, tail);
         }
     }
 

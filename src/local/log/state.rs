@@ -160,7 +160,7 @@ impl State {
                 return malformed.in_object(self.log.file.path.display());
             }
             let index = self.log.file.path.with_file_name(INDEX);
-            let _ = std::fs::remove_file(&index);
+            self.log.file.remove_neighbour(INDEX);
             malformed.in_object(index.display()).context("reopen the database to rebuild its index")
         })
     }

@@ -11,7 +11,7 @@
 mod reserve;
 
 use crate::{Error, Result, error::err};
-use memmap2::MmapOptions;
+use memmap2::{MmapMut, MmapOptions};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use std::{
     cell::Cell,
@@ -67,6 +67,11 @@ pub(crate) fn zeros(bytes: usize) -> Result<Vec<u8>> {
     let mut zeros = buffer(bytes)?;
     zeros.resize(bytes, 0);
     Ok(zeros)
+}
+
+/// Zeros that go back to the system when they are dropped, where `malloc` might keep them.
+pub(crate) fn mapped_zeros(bytes: usize) -> Result<MmapMut> {
+    MmapMut::map_anon(bytes).map_err(|_| out_of_memory())
 }
 
 pub(crate) fn append(buffer: &mut Vec<u8>, bytes: &[u8]) -> Result<()> {

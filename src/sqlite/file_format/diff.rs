@@ -5,7 +5,7 @@
 
 use super::{
     btree::{self, Page, Payload, u32_at},
-    header,
+    header, lock_page,
 };
 use crate::{Handle, PageIdx, Point, Result, Snapshot, error::err};
 use serde::Serialize;
@@ -13,8 +13,6 @@ use std::collections::BTreeMap;
 
 const SCHEMA: &str = "sqlite_schema";
 const BATCH_BYTES: usize = 4 << 20;
-/// SQLite never uses the page at this offset.
-const LOCK_BYTE: u32 = 1 << 30;
 
 #[derive(Serialize)]
 pub(crate) struct Change {
@@ -197,7 +195,7 @@ impl Layout {
         let mut stray: Vec<_> =
             self.owners.iter().zip(changed).map(|(&owner, &changed)| changed && owner == 0).collect();
         let mut clear = |page: usize| stray.get_mut(page).into_iter().for_each(|stray| *stray = false);
-        clear((LOCK_BYTE / self.snapshot.page_size()) as usize + 1);
+        clear(lock_page(self.snapshot.page_size()) as usize);
         if u32_at(&self.first, 52).is_some_and(|largest_root| largest_root != 0) {
             (2..changed.len()).step_by(self.usable / 5 + 1).for_each(&mut clear);
         }

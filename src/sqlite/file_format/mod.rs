@@ -6,7 +6,6 @@ pub(super) mod header;
 mod page_checksum;
 
 /// The page at 1 GiB, which SQLite keeps for its locks and never writes.
-#[cfg(feature = "cli")]
 pub(crate) fn lock_page(page_size: u32) -> u32 {
     (1 << 30) / page_size + 1
 }

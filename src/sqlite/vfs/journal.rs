@@ -1,7 +1,10 @@
 //! A rollback journal. Recovery never needs one, so it is private to its connection: in memory, and
 //! when large in a nameless file beside the log.
 
-use crate::{Error, Result, local::above_stdio, platform::memory};
+use crate::{
+    Error, Result,
+    platform::{files::above_stdio, memory},
+};
 use std::{fs::File, io, os::unix::fs::FileExt, path::PathBuf};
 
 const MEMORY_BYTES: usize = 4 << 20;

@@ -12,7 +12,10 @@
 //! at once, and keeps its meaning until its file closes or its lookup is over.
 
 use crate::{
-    Key, Options, Point, error::lock, kernel::real_path, options::Config, platform::fork::without_fork,
+    Key, Options, Point,
+    error::lock,
+    options::Config,
+    platform::{files::real_path, fork::without_fork},
 };
 use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path, sync::Mutex};
 

@@ -6,16 +6,12 @@
 use super::objects;
 use crate::{
     format::keys::{cbe64, parse_cbe64},
-    platform::{memory, ownership, threads},
+    platform::{files, memory, ownership, threads},
     store::{Listed, Listing, Store, StoreError, backend::Attempt, last_present},
 };
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::FutureExt;
-use nix::{
-    fcntl::{OFlag, openat},
-    sys::stat::Mode,
-};
 use std::{
     convert::Infallible,
     fs::{self, File, Permissions},
@@ -139,7 +135,7 @@ fn write_new(path: &Path, object: &[u8]) -> io::Result<()> {
     let folder = parent_of(path)?;
     make_folder(folder)?;
     let opened = File::open(folder)?;
-    let create = |name: &Path| open_in(&opened, name, OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL);
+    let create = |name: &Path| files::create_in(&opened, name);
     let mut staged = with_temporary_name(path, |name| name.make_in(folder, create))?;
     let meta = opened.metadata()?;
     if ownership::is_guest_in(&meta) {
@@ -165,7 +161,7 @@ fn make_folder(folder: &Path) -> io::Result<()> {
     let made = if ownership::is_guest_in(&meta) {
         // It gets its name last, so that being killed cannot leave one that the owner may not use.
         let staged = with_temporary_name(folder, |name| name.tempdir_in(parent))?;
-        ownership::hand_over(&open_in(&opened, staged.path(), OFlag::O_DIRECTORY)?, &meta);
+        ownership::hand_over(&files::open_folder_in(&opened, staged.path())?, &meta);
         fs::rename(staged.path(), folder).map(|()| _ = staged.keep())
     } else {
         fs::create_dir(folder)
@@ -183,13 +179,6 @@ fn with_temporary_name<T>(
     let mut prefix = path.file_name().unwrap_or_default().to_owned();
     prefix.push("#");
     make(tempfile::Builder::new().prefix(&prefix).rand_bytes(12).permissions(Permissions::from_mode(0o777)))
-}
-
-/// Opens the last part of `path` in `folder` itself, wherever the rest of the path leads by now. Otherwise
-/// the folder's owner could swap in a link, and have root give away something elsewhere.
-fn open_in(folder: &File, path: &Path, flags: OFlag) -> io::Result<File> {
-    let flags = flags | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
-    Ok(openat(folder, path.file_name().unwrap_or_default(), flags, Mode::from_bits_truncate(0o666))?.into())
 }
 
 fn parent_of(path: &Path) -> io::Result<&Path> {

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     format::{Origin, proto},
     local::*,
-    platform::{Clock, Platform, Random},
+    platform::{Clock, Dir, Platform, Random},
 };
 use bytes::Bytes;
 use std::{fs, sync::Arc};
@@ -92,7 +92,7 @@ fn commit_bytes(log: &PageLog, page: u32, bytes: &[u8]) {
 }
 
 fn save_index(log: &PageLog) {
-    log.shared.set(SharedField::Unindexed, u64::MAX);
+    log.shared.unindexed.set(u64::MAX);
     log.compact_if_due(None, Occasion::WriterCloses).unwrap();
 }
 

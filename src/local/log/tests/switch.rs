@@ -11,10 +11,10 @@ fn a_compaction_after_an_unfinished_one_loses_no_later_commit() {
     (0..8).for_each(|_| commit_bytes(&second, 2, &[second.current().unwrap().seq as u8; PAGE_SIZE]));
 
     // As if the first had died straight after its rename.
-    let (generation, tail) = first.shared.published();
+    let (generation, tail) = first.shared.published.get();
     first.compact(first.current().unwrap(), false).unwrap();
-    first.shared.publish(generation, tail);
-    first.shared.set(SharedField::Switching, 1);
+    first.shared.published.set(generation, tail);
+    first.shared.switching.set(true);
 
     second.compact_if_due(None, Occasion::Running).unwrap();
     commit(&second, 3);

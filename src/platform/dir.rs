@@ -1,24 +1,15 @@
 //! A folder and its files, reached through [`Disk`], with errors that name the file.
 
-use super::marker;
-use crate::{
-    Error, Result,
-    platform::{Disk, memory, ownership},
-};
+use super::{Disk, FileId, files::above_stdio, memory, ownership, process};
+use crate::{Error, Result};
 use bytes::Bytes;
 use std::{
     fs::{self, File},
     io,
-    os::{
-        fd::AsRawFd,
-        unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt},
-    },
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
     sync::Arc,
 };
-
-/// A file's device and inode.
-pub(crate) type FileId = (u64, u64);
 
 #[derive(Clone)]
 pub(crate) struct Dir {
@@ -45,16 +36,16 @@ impl Dir {
 
     /// Makes the folder if it is missing. Its parent must exist, as for a plain SQLite file.
     ///
-    /// A marker that is there already, or an empty file in its place, shows whose database it is.
-    pub fn make(&self) -> Result<()> {
+    /// If there is a file at `owner`, whoever may write to that may use the new folder too.
+    pub fn make(&self, owner: Option<&Path>) -> Result<()> {
         match fs::create_dir(&self.path) {
             Ok(()) => {
-                if let Some(Ok(marker)) = marker::path_of(&self.path).map(Path::metadata)
+                if let Some(Ok(owner)) = owner.map(Path::metadata)
                     && let Ok(folder) =
                         File::options().read(true).custom_flags(libc::O_NOFOLLOW).open(&self.path)
-                    && ownership::is_guest_in(&marker)
+                    && ownership::is_guest_in(&owner)
                 {
-                    ownership::hand_over(&folder, &marker);
+                    ownership::hand_over(&folder, &owner);
                 }
                 Ok(())
             }
@@ -63,6 +54,11 @@ impl Dir {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Whether the folder belongs to the user that this process runs as.
+    pub fn is_own(&self) -> bool {
+        self.path.metadata().is_ok_and(|folder| folder.uid() == process::user_id())
     }
 
     /// Lets no one into the folder who may not read `marker`, as `chmod 600 app.db` means to.
@@ -80,11 +76,26 @@ impl Dir {
 
     /// Gives a new file the folder's permissions, and its owner if this process may. Otherwise one
     /// command run as root, or under another umask, could lock the application out.
-    pub(super) fn bequeath(&self, file: &File) {
+    fn share_ownership(&self, file: &File) {
         if let Ok(folder) = self.path.metadata() {
             let _ = file.set_permissions(fs::Permissions::from_mode(folder.mode() & 0o666));
             let _ = std::os::unix::fs::fchown(file, Some(folder.uid()), Some(folder.gid()));
         }
+    }
+
+    /// The same for a file that was made some other way, if its name leads straight to it. Through a link,
+    /// the folder's owner could have root give any file away.
+    pub fn share_ownership_unless_linked(&self, file: &DiskFile) -> Result<()> {
+        let id = file.id()?;
+        if file.path.symlink_metadata().is_ok_and(|meta| FileId::of(&meta) == id && meta.nlink() == 1) {
+            self.share_ownership(&file.file);
+        }
+        Ok(())
+    }
+
+    /// Whether the file has any byte that is not zero. It is read whole.
+    pub fn has_data_in(&self, name: &str) -> bool {
+        fs::read(self.join(name)).is_ok_and(|bytes| bytes.iter().any(|&byte| byte != 0))
     }
 
     /// A failure to tell is an error, and not "no".
@@ -94,7 +105,7 @@ impl Dir {
     }
 
     pub fn id_of(&self, name: &str) -> Option<FileId> {
-        fs::metadata(self.join(name)).ok().map(|meta| (meta.dev(), meta.ino()))
+        FileId::at(&self.join(name))
     }
 
     /// `None` if there is no such file.
@@ -116,7 +127,7 @@ impl Dir {
             .create(&path)
             .and_then(above_stdio)
             .map_err(|cause| Error::io("create", &path, &cause))?;
-        self.bequeath(&file);
+        self.share_ownership(&file);
         Ok(DiskFile { file, path, disk: self.disk.clone() })
     }
 
@@ -138,13 +149,8 @@ impl Dir {
     }
 }
 
-/// Moves a file off descriptors 0 to 2. A daemon that has closed them may still print there.
-pub(crate) fn above_stdio(file: File) -> io::Result<File> {
-    if file.as_raw_fd() > 2 { Ok(file) } else { file.try_clone() }
-}
-
 pub(crate) struct DiskFile {
-    pub file: File,
+    pub(super) file: File,
     pub path: PathBuf,
     disk: Arc<dyn Disk>,
 }
@@ -168,6 +174,16 @@ impl DiskFile {
         self.named("read", self.file.read_exact_at(into, offset))
     }
 
+    /// Reads the file's first bytes, and returns how many there were.
+    pub fn read_start(&self, into: &mut [u8]) -> Result<usize> {
+        self.named("read", self.file.read_at(into, 0))
+    }
+
+    /// Removes another file of the same folder, which need not exist.
+    pub fn remove_neighbour(&self, name: &str) {
+        let _ = fs::remove_file(self.path.with_file_name(name));
+    }
+
     pub fn resize(&self, len: u64) -> Result<()> {
         self.named("resize", self.disk.resize(&self.file, len))
     }
@@ -185,7 +201,7 @@ impl DiskFile {
     }
 
     pub fn id(&self) -> Result<FileId> {
-        self.named("examine", self.file.metadata()).map(|meta| (meta.dev(), meta.ino()))
+        self.named("examine", self.file.metadata()).map(|meta| FileId::of(&meta))
     }
 
     /// Maps the first `len` bytes and room to grow. The caller must touch only bytes that the file has.
