@@ -18,7 +18,7 @@ use crate::{
     Error, Options, Point, Result, Retain,
     error::err,
     format::Content,
-    local::{Lock, Occasion, ReplicaState},
+    local::{Lock, Occasion, SyncPhase},
     options::Config,
     platform::files::real_path,
     point::format_time,
@@ -192,28 +192,28 @@ impl Handle {
         let session = self.session();
         session.runtime().check_process()?;
         let (db, snapshot) = (&session.db, Snapshot::take(session, self.0.past.clone())?);
-        let (link, unpushed) = (&snapshot.state.link, snapshot.state.unpushed());
-        let state = match snapshot.state.replica_state() {
-            ReplicaState::Synced => SyncState::Synced,
-            ReplicaState::Behind => SyncState::Behind,
-            ReplicaState::Ahead | ReplicaState::Pushing | ReplicaState::InDoubt => SyncState::Ahead,
-            ReplicaState::Conflicted | ReplicaState::HistoryLost(_) => SyncState::Diverged,
+        let (replica, unpushed) = (&snapshot.state.replica, snapshot.state.unpushed());
+        let state = match snapshot.state.sync_phase() {
+            SyncPhase::Synced => SyncState::Synced,
+            SyncPhase::Behind => SyncState::Behind,
+            SyncPhase::Ahead | SyncPhase::Pushing | SyncPhase::InDoubt => SyncState::Ahead,
+            SyncPhase::Conflicted | SyncPhase::HistoryLost(_) => SyncState::Diverged,
         };
         let (confirmed_ms, traffic) = (db.log.shared.confirmed_at.get(), db.meter.traffic());
         Ok(Status {
-            name: link.control.name.clone(),
-            volume: link.control.volume.to_string(),
+            name: replica.control.name.clone(),
+            volume: replica.control.volume.to_string(),
             remote: session.following()?.remote.location.to_string(),
             version: snapshot.version(),
             time: snapshot.time()?,
-            remote_version: link.newest.0.max(snapshot.version()),
+            remote_version: replica.newest.0.max(snapshot.version()),
             state,
             unpushed,
             pages: snapshot.page_count(),
             cached_pages: snapshot.count_local()?,
             page_size: snapshot.page_size(),
             sync: session.config.sync,
-            encrypted: link.control.encryption.is_some(),
+            encrypted: replica.control.encryption.is_some(),
             last_sync: (confirmed_ms != 0).then(|| format_time(confirmed_ms)),
             last_error: db
                 .last_error()
@@ -226,7 +226,7 @@ impl Handle {
     /// Ends once every local commit is in the remote. Gives the version that holds them.
     pub fn push(&self) -> Task<u64> {
         self.change(async |session| {
-            let in_doubt = session.state()?.link.is_in_doubt();
+            let in_doubt = session.state()?.replica.is_in_doubt();
             let mut version = push::push(&session).await?;
             if in_doubt {
                 // A transaction or restore whose outcome was unknown exists only in the remote.
@@ -386,7 +386,7 @@ impl Handle {
     /// Tells replicas that the next commit is no SQLite transaction's, but the content of another file.
     pub(crate) fn announce_replacement(&self) -> Result<()> {
         let (session, seq) = (self.session(), self.session().state()?.seq);
-        session.db.amend_link(|link| link.announce_replacement(seq + 1))
+        session.db.amend_link(|replica| replica.announce_replacement(seq + 1))
     }
 
     /// Checkpoints and collects garbage, if either is due.

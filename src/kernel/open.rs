@@ -137,7 +137,7 @@ impl Opening {
             return Err(remote.missing(&keys::commit(control.volume, control.first)));
         }
 
-        let link = proto::Link {
+        let replica = proto::ReplicaState {
             remote: location.to_remembered(self.folder())?,
             control,
             writer: random.u64(),
@@ -145,13 +145,13 @@ impl Opening {
         };
         let checkpoint = head.as_ref().and_then(|head| head.version.checkpoint.as_ref());
         let mut image = proto::Image {
-            link,
+            replica,
             checkpoint: checkpoint.map(|c| c.object.clone()).unwrap_or_default(),
             ..Default::default()
         };
         if let Some(head) = &head {
-            let (commit, link) = (&head.version.commit, &mut image.link);
-            (link.base, link.newest, link.commit, link.floor) =
+            let (commit, replica) = (&head.version.commit, &mut image.replica);
+            (replica.base, replica.newest, replica.commit, replica.floor) =
                 (commit.lsn, commit.lsn, commit.envelope.clone(), head.floor.clone());
             (image.page_size, image.page_count) = (commit.page_size, commit.page_count);
         }
@@ -171,33 +171,33 @@ impl Opening {
     /// Checks the options against the local state.
     #[inline(never)]
     fn session(mut self: Box<Self>, db: Arc<Database>) -> Result<Arc<Session>> {
-        let (link, path) = (db.log.current()?.link.clone(), self.path.display());
-        let remembered = Location::parse(&link.remote, self.folder())?;
+        let (replica, path) = (db.log.current()?.replica.clone(), self.path.display());
+        let remembered = Location::parse(&replica.remote, self.folder())?;
         if let Some(given) = self.config.remote.as_ref().filter(|given| !given.agrees_with(&remembered)) {
             return Err(err!(
                 Invalid,
                 "{path} replicates to {remembered}, not {given}; to move it, use `graft remote`"
             ));
         }
-        if let Some(given) = self.config.name.as_ref().filter(|&given| *given != link.control.name) {
+        if let Some(given) = self.config.name.as_ref().filter(|&given| *given != replica.control.name) {
             return Err(err!(
                 Invalid,
                 "{path} holds the volume named {:?}, not {given:?}; choose another path",
-                link.control.name
+                replica.control.name
             ));
         }
-        Cipher::for_volume(&link.control, self.key.as_ref())?;
+        Cipher::for_volume(&replica.control, self.key.as_ref())?;
         db.log.dir.restrict_like(&self.path);
         if !self.marked {
             db.log.mark(&self.path)?;
         }
-        self.config.name = Some(link.control.name.clone());
+        self.config.name = Some(replica.control.name.clone());
         let remote = self.runtime.remote(remembered, &self.config, db.meter.clone());
         Ok(Arc::new(Session {
             db,
             config: self.config,
             remote,
-            remembered: link.remote.clone(),
+            remembered: replica.remote.clone(),
             key: self.key,
         }))
     }

@@ -28,7 +28,7 @@ fn a_replica_that_has_not_seen_the_feature_neither_forks_nor_moves_the_volume() 
     let behind = open("behind");
     publish(2);
 
-    let volume = first.peek().unwrap().state.link.control.volume;
+    let volume = first.peek().unwrap().state.replica.control.volume;
     let path = folder.path().join("old").join(keys::commit(volume, Lsn(2)));
     let (sealed, frames) = envelope::detach(&fs::read(&path).unwrap().into()).unwrap();
     let marked = proto::Commit { writer_features: Some(1), ..envelope::open(&sealed).unwrap() };

@@ -3,7 +3,7 @@
 //! Each is on a byte of the file `shared`, and is freed when its process dies.
 //! Every wait is a bounded poll, so a stopped process makes others fail rather than hang.
 //!
-//! Order: `Writer`, `Sync`, `Upkeep`, `Compact`, `Append`. A lock out of order is only ever tried.
+//! Order: `Writer`, `Sync`, `Maintenance`, `Compact`, `Append`. A lock out of order is only ever tried.
 
 use crate::{
     Error, Result,
@@ -37,7 +37,7 @@ pub(crate) enum Lock {
     /// Pushing.
     Sync,
     /// Remote checkpoints and garbage collection.
-    Upkeep,
+    Maintenance,
     /// Adding to the page cache.
     Cache,
     /// Having the catalog open.
@@ -130,7 +130,7 @@ impl Locks {
         let doing = match lock {
             Lock::Gate => "opening it",
             Lock::Writer | Lock::Append | Lock::Cache | Lock::Catalog => "writing to it",
-            Lock::Compact | Lock::Upkeep => "compacting it",
+            Lock::Compact | Lock::Maintenance => "compacting it",
             Lock::Sync => "pushing it",
         };
         let folder = self.file.path.parent().unwrap_or(&self.file.path).display();

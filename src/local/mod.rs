@@ -2,7 +2,7 @@
 //!
 //! | file | holds |
 //! | --- | --- |
-//! | `log` | every local commit, and the link to the remote. The only file that cannot be rebuilt |
+//! | `log` | every local commit, and the replica state. The only file that cannot be rebuilt |
 //! | `index` | a saved page table, so that opening replays only the log's tail |
 //! | `shared` | the memory that processes share, and their locks |
 //! | `cache*` | fetched pages |
@@ -22,5 +22,5 @@ pub(crate) use log::draft::Draft;
 #[cfg(feature = "cli")]
 pub(crate) use log::inspect;
 pub(crate) use log::page_log::PageLog;
-pub(crate) use log::replica::ReplicaState;
+pub(crate) use log::replica::SyncPhase;
 pub(crate) use log::state::State;

@@ -33,7 +33,7 @@ fn index(page: u32) -> PageIdx {
 impl Client {
     /// What `state` claims to be. Reading its pages shows whether it is.
     fn standing(&self, state: &State) -> Standing {
-        let (volume, base) = (state.link.control.volume, state.link.base);
+        let (volume, base) = (state.replica.control.volume, state.replica.base);
         let (mut last, mut bytes) = (None, vec![0; state.page_size as usize]);
         for (page, _) in state.unpushed_pages().unwrap() {
             assert!(state.read(page, &mut bytes).unwrap(), "the unpushed page {page} has left the log");
@@ -46,15 +46,15 @@ impl Client {
     /// Where the database stands now, which must follow from where it stood.
     pub fn look(&self) -> Result<Standing> {
         let snapshot = self.handle.peek()?;
-        let (state, link) = (snapshot.log_state(), &snapshot.log_state().link);
+        let (state, replica) = (snapshot.log_state(), &snapshot.log_state().replica);
         let standing @ Standing { volume, base, node } = self.standing(state);
         let (mut bucket, mut model) = (lock(&self.world.bucket), lock(&self.world.model));
         model.see(self.machine.number, node);
         let receipts = state.base()?.map_or(&[][..], |base| &base.commit.receipts);
-        if receipts.iter().any(|receipt| receipt.writer == link.writer) {
+        if receipts.iter().any(|receipt| receipt.writer == replica.writer) {
             bucket.promise(volume);
         }
-        match &link.pending {
+        match &replica.pending {
             Some(pending) => {
                 let landed = bucket.archive.get(&keys::commit(volume, pending.lsn)) == Some(&pending.object);
                 if landed && bucket.has_let_go(volume, pending.lsn) && !bucket.has_let_go(volume, Lsn::MAX) {
@@ -86,7 +86,7 @@ impl Client {
         let snapshot = self.handle.snapshot_at(point.clone()).await?;
         let base = Lsn(snapshot.version());
         assert!(!matches!(point, Point::Version(asked) if asked != base.0), "{point} gave version {base}");
-        Ok((snapshot.log_state().link.control.volume == volume).then(|| {
+        Ok((snapshot.log_state().replica.control.volume == volume).then(|| {
             let node = lock(&self.world.model).version(volume, base);
             Held { snapshot, standing: Standing { volume, base, node }, past: true }
         }))

@@ -15,7 +15,7 @@ use crate::{
             push, slot,
         },
     },
-    local::{Lock, ReplicaState},
+    local::{Lock, SyncPhase},
     store::Backoff,
     volume::checkpoint::is_due as is_checkpoint_due,
 };
@@ -63,8 +63,8 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
     let state = session.state()?;
     let (diverged, unsent) = (pull::divergence(&state), state.has_unsent());
     // A remote that lost the history may come back. One that has simply moved on will not.
-    let hopeless = state.replica_state() == ReplicaState::Conflicted;
-    let behind = state.link.newest > state.link.base;
+    let hopeless = state.sync_phase() == SyncPhase::Conflicted;
+    let behind = state.replica.newest > state.replica.base;
     drop(state);
     if hopeless {
         return diverged.filter(|error| db.last_error() != Some(error.to_string())).map_or(Ok(()), Err);
@@ -126,7 +126,8 @@ fn backoff(session: &Session) -> Duration {
 fn is_maintenance_due(session: &Session) -> Result<bool> {
     let state = session.state()?;
     let Some(base) = state.base()? else { return Ok(false) };
-    let pushed_here = base.commit.receipts.first().is_some_and(|receipt| receipt.writer == state.link.writer);
+    let pushed_here =
+        base.commit.receipts.first().is_some_and(|receipt| receipt.writer == state.replica.writer);
     let tried = session.db.log.shared.maintained_version.get() == base.commit.lsn;
     Ok(pushed_here
         && ((is_checkpoint_due(&session.runtime().platform, base) && !tried) || gc::is_due(session, base)))

@@ -46,16 +46,16 @@ impl Subscription {
         if !first.is_some_and(|first| Arc::ptr_eq(&first, session)) {
             return Ok(false);
         }
-        let link = session.state()?.link.clone();
+        let replica = session.state()?.replica.clone();
         let version = match &self.heard {
             Some(Answer::Newest(newest)) => Lsn(newest.version),
             Some(Answer::NoVolume) | None => Lsn::NONE,
         };
         let current = match &self.heard {
             Some(Answer::Newest(newest)) => {
-                version == link.base && newest.volume == link.control.volume.to_string()
+                version == replica.base && newest.volume == replica.control.volume.to_string()
             }
-            Some(Answer::NoVolume) => link.base == Lsn::NONE,
+            Some(Answer::NoVolume) => replica.base == Lsn::NONE,
             None => false,
         };
         // With `max_lag`, each poll spares a transaction from waiting for one.
@@ -67,7 +67,7 @@ impl Subscription {
         }
         if self.request.is_none() {
             let wait = if self.heard.is_some() { LONGEST_WAIT } else { Duration::ZERO };
-            let (name, patience) = (link.control.name.clone(), wait + session.config.timeout);
+            let (name, patience) = (replica.control.name.clone(), wait + session.config.timeout);
             let pause = RETRY_PAUSE.saturating_mul(self.failures.saturating_pow(2)).min(LONGEST_WAIT);
             let request = async move {
                 sleep(pause).await;
@@ -79,7 +79,7 @@ impl Subscription {
             };
             self.request = Some(request.boxed());
         }
-        Ok(version > link.newest && link.diverged.is_none())
+        Ok(version > replica.newest && replica.diverged.is_none())
     }
 
     /// Sleeps for `tick`, or until the proxy answers.

@@ -28,8 +28,8 @@ pub(crate) struct Database {
     pub sessions: OpenSessions,
     /// Whether this process has committed, and so should sync when it closes.
     pub wrote: AtomicBool,
-    /// A newer version that could not be moved to, because a write was open; and the link then.
-    pub overtaking: Mutex<Option<(Head, Arc<proto::Link>)>>,
+    /// A newer version that could not be moved to, because a write was open; and the replica state then.
+    pub overtaking: Mutex<Option<(Head, Arc<proto::ReplicaState>)>>,
     pub progress: Progress,
     compacting: AtomicBool,
 }
@@ -80,12 +80,12 @@ impl Database {
         self.log.shared.progress.add(1);
     }
 
-    /// Changes fields of the link other than the base.
-    pub fn amend_link(&self, change: impl FnOnce(&mut proto::Link)) -> Result<()> {
+    /// Changes fields of the replica state other than the base.
+    pub fn amend_link(&self, change: impl FnOnce(&mut proto::ReplicaState)) -> Result<()> {
         self.log.relink(None, |state| {
-            let mut link = (*state.link).clone();
-            change(&mut link);
-            Ok((link != *state.link).then(|| state.relink(link, None)))
+            let mut replica = (*state.replica).clone();
+            change(&mut replica);
+            Ok((replica != *state.replica).then(|| state.relink(replica, None)))
         })
     }
 }
@@ -105,7 +105,7 @@ pub(crate) struct Session {
     pub db: Arc<Database>,
     pub config: Config,
     pub remote: Remote,
-    /// The link's text for `remote`. The two part when the database is moved to another.
+    /// The replica state's text for `remote`. The two part when the database is moved to another.
     pub remembered: String,
     pub key: Option<Key>,
 }
@@ -129,7 +129,7 @@ impl Session {
 
     /// Fails if another process has moved the database from this session's remote.
     pub fn check_unmoved(&self, state: &State) -> Result<()> {
-        if state.link.remote != self.remembered {
+        if state.replica.remote != self.remembered {
             return Err(err!(Stale, "the database has just been moved to another remote; try again"));
         }
         Ok(())
@@ -142,15 +142,15 @@ impl Session {
 
     /// This session, or one like it for the remote that another process has moved the database to.
     pub fn following(self: &Arc<Self>) -> Result<Arc<Self>> {
-        let link = self.state()?.link.clone();
-        if link.remote == self.remembered {
+        let replica = self.state()?.replica.clone();
+        if replica.remote == self.remembered {
             return Ok(self.clone());
         }
-        let location = Location::parse(&link.remote, self.db.log.dir.parent().path())?;
+        let location = Location::parse(&replica.remote, self.db.log.dir.parent().path())?;
         let Remote { location, store, .. } =
             self.runtime().remote(location, &self.config, self.db.meter.clone());
         let remote = Remote { location, store, ..self.remote.clone() };
-        Ok(Arc::new(Self { remote, remembered: link.remote.clone(), ..(**self).clone() }))
+        Ok(Arc::new(Self { remote, remembered: replica.remote.clone(), ..(**self).clone() }))
     }
 
     /// Starts `work`, and records its failure for `status`.
@@ -170,8 +170,8 @@ impl Session {
         self.db.log.current()
     }
 
-    pub fn volume(&self, link: &proto::Link) -> Volume {
-        Volume::new(self.remote.clone(), link.control.clone(), self.key.as_ref())
+    pub fn volume(&self, replica: &proto::ReplicaState) -> Volume {
+        Volume::new(self.remote.clone(), replica.control.clone(), self.key.as_ref())
     }
 
     pub fn cipher(&self, control: &proto::Control) -> Result<Cipher> {

@@ -27,9 +27,9 @@ const TRIES: usize = 4;
 pub(crate) async fn if_due(session: &Arc<Session>) -> Result<()> {
     let base = session.state()?.base()?.cloned();
     let Some(base) = base.filter(|base| is_due(&session.runtime().platform, base)) else { return Ok(()) };
-    let Some((_turn, session)) = &slot::try_turn(session, Lock::Upkeep)? else { return Ok(()) };
+    let Some((_turn, session)) = &slot::try_turn(session, Lock::Maintenance)? else { return Ok(()) };
     session.db.log.shared.maintained_version.set(base.commit.lsn);
-    let volume = session.volume(&session.state()?.link);
+    let volume = session.volume(&session.state()?.replica);
     let made = make(session, &volume, Compaction::Routine).await;
     made.map(drop).map_err(|error| error.context("cannot checkpoint"))
 }
@@ -38,8 +38,8 @@ pub(crate) async fn on_command(session: &Arc<Session>) -> Result<Lsn> {
     if push::push(session).await? == Lsn::NONE {
         return Ok(Lsn::NONE);
     }
-    let (_turn, session) = &slot::take_turn(session, Lock::Upkeep).await?;
-    let volume = session.volume(&session.state()?.link);
+    let (_turn, session) = &slot::take_turn(session, Lock::Maintenance).await?;
+    let volume = session.volume(&session.state()?.replica);
     Ok(make(session, &volume, Compaction::Routine).await?.version.commit.lsn)
 }
 
@@ -48,7 +48,7 @@ pub(crate) async fn make(session: &Arc<Session>, volume: &Volume, compaction: Co
     let mut failure = err!(Busy, "other clients keep making checkpoints; try again");
     for _ in 0..TRIES {
         let base = session.state()?.base()?.cloned();
-        let floor = session.state()?.link.floor.clone();
+        let floor = session.state()?.replica.floor.clone();
         let Some((head, number)) = volume.next_checkpoint(base.as_deref(), &floor).await? else { continue };
         match build(session, volume, head, number, compaction).await {
             Ok(Some(head)) => return adopt(session, &head.version).map(|()| head),
@@ -113,6 +113,6 @@ fn adopt(session: &Session, version: &Version) -> Result<()> {
         let rebased = Version::new(base.commit.clone(), Some(new.clone()));
         // It differs only if the remote's history has been swapped for another.
         let same = base.content().changed_since(rebased.content()).is_empty();
-        Ok(same.then(|| state.relink((*state.link).clone(), Some(&rebased))))
+        Ok(same.then(|| state.relink((*state.replica).clone(), Some(&rebased))))
     })
 }

@@ -9,7 +9,7 @@ use crate::{
     format::{
         Lsn, Pin, PinLabel, Version, envelope,
         keys::{self, Folder},
-        proto::{Control, Floor, Link},
+        proto::{Control, Floor, ReplicaState},
     },
     kernel::{context::Session, sync::pull},
     store::{Listed, Remote},
@@ -26,15 +26,15 @@ const PARALLEL_COPIES: usize = 8;
 /// Copies what `to` lacks of the volume, less its forks, and of its ancestors what it needs. Returns
 /// the number of objects copied.
 pub(crate) async fn copy_volume(session: &Session, to: &Remote) -> Result<u64> {
-    let link = session.state()?.link.clone();
-    if link.newest == Lsn::NONE {
+    let replica = session.state()?.replica.clone();
+    if replica.newest == Lsn::NONE {
         return Ok(0);
     }
-    let theirs = Volume::new(to.clone(), link.control.clone(), session.key.as_ref());
-    let copy = Copy { session, ours: session.volume(&link), theirs };
+    let theirs = Volume::new(to.clone(), replica.control.clone(), session.key.as_ref());
+    let copy = Copy { session, ours: session.volume(&replica), theirs };
     // Without its name, what is there is only a copy that was interrupted.
-    match to.named(&link.control.name).await? {
-        Some(_) => copy.extend(&link).await,
+    match to.named(&replica.control.name).await? {
+        Some(_) => copy.extend(&replica).await,
         None => copy.afresh().await,
     }
 }
@@ -86,11 +86,11 @@ impl Copy<'_> {
 
     /// Adds to a volume that is in use. It takes commits and checkpoints in the order that they were
     /// made, to be whole at every step and to let a writer there win or lose each slot.
-    async fn extend(&self, link: &Link) -> Result<u64> {
+    async fn extend(&self, replica: &ReplicaState) -> Result<u64> {
         // Listed before the two are compared, so that a commit made there since is met, and not passed over.
         let checkpoints = self.absent(Folder::Checkpoints).await?;
         let (log, segments) = (self.absent(Folder::Log).await?, self.absent(Folder::Segments).await?);
-        let extensible = can_extend(&self.theirs, &self.ours, link).await?;
+        let extensible = can_extend(&self.theirs, &self.ours, replica).await?;
         self.check_tags().await?;
         if !extensible {
             return Ok(0);
@@ -218,12 +218,12 @@ async fn holds(parent: &Volume, pin: &Pin) -> Result<bool> {
 
 /// Whether there may be anything of `ours` to add to `theirs`, the same volume where a machine has moved
 /// it before. Fails if the two have gone different ways, since they must never be mixed.
-async fn can_extend(theirs: &Volume, ours: &Volume, link: &Link) -> Result<bool> {
+async fn can_extend(theirs: &Volume, ours: &Volume, replica: &ReplicaState) -> Result<bool> {
     let their_newest = theirs.newest(Folder::Log, &Floor::default()).await?;
     let (Some(lsn), Some(head)) = (their_newest.map(Lsn), ours.head(None).await?) else {
         return Ok(true);
     };
-    let (location, name) = (&theirs.remote.location, &link.control.name);
+    let (location, name) = (&theirs.remote.location, &replica.control.name);
     let mixed = || {
         err!(
             Invalid,
@@ -232,14 +232,14 @@ async fn can_extend(theirs: &Volume, ours: &Volume, link: &Link) -> Result<bool>
     };
     if lsn > head.version.commit.lsn {
         let longer = theirs.head(None).await?.ok_or_else(mixed)?;
-        return if pull::descends(theirs, &longer, &head.version, link).await? {
+        return if pull::descends(theirs, &longer, &head.version, replica).await? {
             Ok(false)
         } else {
             Err(mixed())
         };
     }
     let (last, _) = theirs.commit(lsn).await?.ok_or_else(mixed)?;
-    if !pull::descends(ours, &head, &Version::new(Arc::new(last), None), link).await? {
+    if !pull::descends(ours, &head, &Version::new(Arc::new(last), None), replica).await? {
         return Err(mixed());
     }
     // Each remote numbers its own checkpoints and floors, so theirs must be ones that we have too. And

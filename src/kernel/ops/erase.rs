@@ -42,7 +42,7 @@ pub(crate) async fn erase_outdated_pages(session: &Arc<Session>) -> Result<()> {
 /// Why deleted rows may remain, after a collection that kept nothing before the version `kept`.
 pub(crate) fn warning(session: &Session, kept: Lsn) -> Result<Option<String>> {
     let state = session.state()?;
-    let (base, unpushed) = (state.link.base, state.unpushed());
+    let (base, unpushed) = (state.replica.base, state.unpushed());
     Ok(match () {
         () if base < kept => Some(format!(
             "this machine is at version {base}, so it still has any rows deleted since; pull, and collect again"

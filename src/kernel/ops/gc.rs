@@ -39,19 +39,19 @@ pub(crate) fn is_due(session: &Session, base: &Version) -> bool {
     db.log.shared.collected_version.get() != base.commit.lsn
         && db.log.shared.collected_at.age(db.now_ms()) >= period
         && session.state().is_ok_and(|state| {
-            let control = &state.link.control;
+            let control = &state.replica.control;
             age_ms(control.created_ms) >= retain.max(period).as_millis()
                 && session.remote.may(Access::Admin, &control.name)
         })
 }
 
 pub(crate) async fn if_due(session: &Arc<Session>) -> Result<()> {
-    let Some((_turn, session)) = &slot::try_turn(session, Lock::Upkeep)? else { return Ok(()) };
+    let Some((_turn, session)) = &slot::try_turn(session, Lock::Maintenance)? else { return Ok(()) };
     let state = session.state()?;
     let Some(lsn) = state.base()?.filter(|base| is_due(session, base)).map(|base| base.commit.lsn) else {
         return Ok(());
     };
-    let volume = session.volume(&state.link);
+    let volume = session.volume(&state.replica);
     drop(state);
     session.db.log.shared.collected_at.set(session.db.now_ms());
     collect(session, &volume, None, Sweep::Routine)
@@ -72,7 +72,7 @@ pub(crate) async fn on_command(
     if erases {
         erase::sync_first(session).await?;
     }
-    let (_turn, session) = &slot::take_turn(session, Lock::Upkeep).await?;
+    let (_turn, session) = &slot::take_turn(session, Lock::Maintenance).await?;
     let how = if dry_run { Sweep::DryRun } else { Sweep::Thorough };
     let mut collected = collect(session, &find::volume(session).await?, retain, how).await?;
     if erases {
@@ -129,9 +129,9 @@ async fn collect(
     }
     remove::clean_up_forks(volume, session.runtime().now_ms().saturating_sub(FORK_PATIENCE_MS)).await?;
     let collected = sweep::sweep(volume, floor.clone(), how).await?;
-    session.db.amend_link(|link| {
-        if link.control.volume == volume.id() {
-            link.keep_higher_floor(&floor);
+    session.db.amend_link(|replica| {
+        if replica.control.volume == volume.id() {
+            replica.keep_higher_floor(&floor);
         }
     })?;
     Ok(collected)

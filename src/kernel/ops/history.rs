@@ -54,7 +54,7 @@ struct Walk {
 impl History {
     pub(in crate::kernel) async fn open(session: Arc<Session>, span: Span) -> Result<Self> {
         let volume = find::volume(&session).await?;
-        let (newest, floor) = volume.newest_with_floor(&session.state()?.link.floor.clone()).await?;
+        let (newest, floor) = volume.newest_with_floor(&session.state()?.replica.floor.clone()).await?;
         let mut walk = Walk {
             floor: volume.alive(floor)?,
             volume,

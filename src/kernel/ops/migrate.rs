@@ -1,6 +1,6 @@
 //! Moving a database to another remote.
 //!
-//! Most of its volume is copied while writers carry on, and the last of it with pushes held. The link
+//! Most of its volume is copied while writers carry on, and the last of it with pushes held. The replica state
 //! changes only once the copy has been verified, and then refers to nothing that only the old remote has.
 
 use super::{
@@ -12,7 +12,7 @@ use crate::{
     error::err,
     format::{
         Lsn, Version, envelope, keys,
-        proto::{Floor, Link},
+        proto::{Floor, ReplicaState},
     },
     kernel::{
         context::Session,
@@ -37,14 +37,15 @@ pub(crate) async fn move_to(session: &Arc<Session>, location: Location) -> Resul
         ..session.runtime().remote(location, &session.config, session.db.meter.clone())
     };
     let there = Arc::new(Session { remote, remembered, ..(**session).clone() });
-    let control = session.state()?.link.control.clone();
+    let control = session.state()?.replica.control.clone();
     session.check_features()?;
     if there.remote.named(&control.name).await?.is_some_and(|named| named != control) {
         return Err(taken(&there, &control.name));
     }
 
     let mut copied = copy_volume(session, &there.remote).await?;
-    let _turns = (slot::take_turn(session, Lock::Sync).await?, slot::take_turn(session, Lock::Upkeep).await?);
+    let _turns =
+        (slot::take_turn(session, Lock::Sync).await?, slot::take_turn(session, Lock::Maintenance).await?);
     session.check_unmoved(&*session.state()?)?;
     slot::resolve_pending(session, true).await?;
     if let Some(head) = pull::poll(session, PollDepth::Thorough).await? {
@@ -55,17 +56,17 @@ pub(crate) async fn move_to(session: &Arc<Session>, location: Location) -> Resul
         return Err(error);
     }
     let mut rebased = (None, Floor::default());
-    if state.link.newest != Lsn::NONE {
+    if state.replica.newest != Lsn::NONE {
         copied += copy_volume(session, &there.remote).await?;
         let accepted = accept(&there, &state).await;
-        check_still(&state.link, &*session.state()?)?;
+        check_still(&state.replica, &*session.state()?)?;
         rebased = accepted?;
     }
-    switch(&there, &state.link, rebased)?;
+    switch(&there, &state.replica, rebased)?;
     session.sync_log().await?;
     push::push_in_turn(&there).await?;
-    // Tagging takes no turn. One that ends after this poll finds that the link has changed.
-    if let Some(tag) = lacking_tag(&session.volume(&state.link), &there.volume(&state.link)).await? {
+    // Tagging takes no turn. One that ends after this poll finds that the replica state has changed.
+    if let Some(tag) = lacking_tag(&session.volume(&state.replica), &there.volume(&state.replica)).await? {
         let name = tag.name;
         return Err(err!(
             Busy,
@@ -82,36 +83,40 @@ fn taken(there: &Session, name: &str) -> Error {
 /// Names the copy and checks it. Returns the base as the copy has it, unless that has collected it,
 /// and the copy's floor. Each remote numbers its own checkpoints and floors.
 async fn accept(there: &Arc<Session>, state: &State) -> Result<(Option<Arc<Version>>, Floor)> {
-    let (link, name) = (&state.link, &state.link.control.name);
-    if let Claim::Lost(_) = there.remote.claim(&keys::name(name), &envelope::seal(&link.control)).await? {
+    let (replica, name) = (&state.replica, &state.replica.control.name);
+    if let Claim::Lost(_) = there.remote.claim(&keys::name(name), &envelope::seal(&replica.control)).await? {
         return Err(taken(there, name));
     }
     verify::verify(there)
         .await
         .map_err(|error| error.context("the copy is not sound, so the remote was not changed"))?;
-    let volume = there.volume(link);
+    let volume = there.volume(replica);
     let head = volume.head(None).await?.ok_or_else(|| taken(there, name))?;
     let Some(base) = state.base()? else { return Ok((None, head.floor)) };
-    if !pull::descends(&volume, &head, base, link).await? {
+    if !pull::descends(&volume, &head, base, replica).await? {
         return Err(taken(there, name));
     }
-    let theirs = volume.version(link.base, &head.floor, None).await?;
+    let theirs = volume.version(replica.base, &head.floor, None).await?;
     Ok((theirs.map(|theirs| theirs.version), head.floor))
 }
 
-/// Fails if a version has been seen since the copy was made, when the link was `copied`.
-fn check_still(copied: &Link, now: &State) -> Result<()> {
-    if (now.link.base, now.link.newest) != (copied.base, copied.newest) {
+/// Fails if a version has been seen since the copy was made, when the replica state was `copied`.
+fn check_still(copied: &ReplicaState, now: &State) -> Result<()> {
+    if (now.replica.base, now.replica.newest) != (copied.base, copied.newest) {
         return Err(err!(Busy, "another machine is writing to the old remote; stop it, and move again"));
     }
     Ok(())
 }
 
-fn switch(there: &Session, copied: &Link, (base, floor): (Option<Arc<Version>>, Floor)) -> Result<()> {
+fn switch(
+    there: &Session,
+    copied: &ReplicaState,
+    (base, floor): (Option<Arc<Version>>, Floor),
+) -> Result<()> {
     there.db.log.relink(None, |state| {
         check_still(copied, state)?;
-        let mut link = (*state.link).clone();
-        link.switch_remote(there.remembered.clone(), floor);
-        Ok(Some(state.relink(link, base.as_deref())))
+        let mut replica = (*state.replica).clone();
+        replica.switch_remote(there.remembered.clone(), floor);
+        Ok(Some(state.relink(replica, base.as_deref())))
     })
 }

@@ -27,7 +27,7 @@ pub(crate) async fn reset(session: &Arc<Session>) -> Result<Reset> {
     let (_turn, session) = &slot::take_turn(session, Lock::Sync).await?;
     slot::resolve_pending(session, false).await?;
     let snapshot = Snapshot::take(session, None)?;
-    let (name, base) = (&snapshot.state.link.control.name, snapshot.state.base()?);
+    let (name, base) = (&snapshot.state.replica.control.name, snapshot.state.base()?);
 
     let (control, saved) = match session.remote.named(name).await? {
         Some(control) => (control, false),
@@ -46,7 +46,7 @@ pub(crate) async fn reset(session: &Arc<Session>) -> Result<Reset> {
 
     // If the remote has lost the base, even pushed work now exists only here.
     let continued = match base {
-        Some(base) => pull::descends(&volume, &head, base, &snapshot.state.link).await?,
+        Some(base) => pull::descends(&volume, &head, base, &snapshot.state.replica).await?,
         None => true,
     };
     let mut reset = Reset { saved_as: None, version: head.version.commit.lsn.0, lost_pages: 0 };
@@ -57,9 +57,9 @@ pub(crate) async fn reset(session: &Arc<Session>) -> Result<Reset> {
 
     task::note_commit_sent();
     session.db.log.relink(Some(&writer), |state| {
-        let mut link = (*state.link).clone();
-        link.reset(control, head.floor.clone());
-        pull::move_to(state, link, &head).map(Some)
+        let mut replica = (*state.replica).clone();
+        replica.reset(control, head.floor.clone());
+        pull::move_to(state, replica, &head).map(Some)
     })?;
     session.sync_log().await?;
     pull::keep_inline_pages(session, &head);
@@ -88,14 +88,14 @@ enum Shares {
 async fn save(snapshot: &Snapshot, name: String, shares: Shares) -> Result<(proto::Control, u64)> {
     let (session, state) = (&snapshot.session, &snapshot.state);
     session.check_features()?;
-    let parent = session.volume(&state.link);
+    let parent = session.volume(&state.replica);
     let shared = match state.base()?.filter(|_| shares == Shares::WhatItCan) {
         Some(base) => share(session, &parent, base, &name).await?,
         None => None,
     };
     let (id, shared) = shared.unzip();
     let id = id.unwrap_or_else(|| session.runtime().platform.id(VolumeId::new));
-    let first = state.link.base.next();
+    let first = state.replica.base.next();
     let control =
         fork::control(session, id, &name, first, &parent.control, shared.as_ref().map(|shared| shared.lsn));
     session.remote.introduce(&control).await?;

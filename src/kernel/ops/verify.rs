@@ -29,7 +29,7 @@ pub(crate) async fn verify(session: &Arc<Session>) -> Result<Verified> {
     let session = &session.with_remote(|remote| remote.amend_caller(|caller| caller.uncached = true));
     let volume = find::volume(session).await?;
     let (known, mut floor) =
-        (session.state()?.link.clone(), volume.alive(volume.floor(&Floor::default()).await?)?);
+        (session.state()?.replica.clone(), volume.alive(volume.floor(&Floor::default()).await?)?);
     let cipher = session.cipher(&volume.control)?;
     for _ in 0..TRIES {
         let mut check = Check {

@@ -179,7 +179,7 @@ fn current(snapshot: &Snapshot, content: &Arc<Content>) -> Arc<Content> {
 
 /// Finds where compaction has moved the pages of `tried`. If `page` has not moved, `error` stands.
 async fn relocate(snapshot: &Snapshot, tried: &Content, page: u32, error: Error) -> Result<()> {
-    let newer = match resolve::nearest(&snapshot.session.volume(&snapshot.state.link), tried.lsn).await {
+    let newer = match resolve::nearest(&snapshot.session.volume(&snapshot.state.replica), tried.lsn).await {
         Ok(Some(newer)) => newer.content,
         Err(other) if other.kind() != ErrorKind::Damaged => return Err(other),
         _ => return Err(error),
@@ -311,7 +311,7 @@ async fn download(
     let small = frames.len() == 1;
     let land = move || {
         let session = &snapshot.session;
-        let cipher = session.cipher(&snapshot.state.link.control)?;
+        let cipher = session.cipher(&snapshot.state.replica.control)?;
         let decoded = segment.decode(&cipher, frames.clone(), &stored);
         let decoded = decoded
             .map(|frame| frame.map_err(|malformed| malformed.in_object(session.remote.describe(&key))));

@@ -75,7 +75,7 @@ impl Snapshot {
     pub fn version(&self) -> u64 {
         match &self.view {
             View::Past(content) => content.lsn.0,
-            _ => self.state.link.base.0,
+            _ => self.state.replica.base.0,
         }
     }
 
@@ -228,7 +228,7 @@ impl Snapshot {
 
     /// Changes whenever the content moves other than forwards.
     pub(crate) fn rewinds(&self) -> u64 {
-        if matches!(self.view, View::Past(_)) { 0 } else { self.state.link.rewinds }
+        if matches!(self.view, View::Past(_)) { 0 } else { self.state.replica.rewinds }
     }
 
     /// The pages of this version that `other` lacks or has differently. Both were taken at a point.

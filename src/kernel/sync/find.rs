@@ -15,13 +15,13 @@ use std::sync::Arc;
 
 /// The database's volume in the remote, which may not have a commit yet.
 pub(crate) async fn volume(session: &Session) -> Result<Volume> {
-    let link = session.state()?.link.clone();
-    if link.base == Lsn::NONE
-        && let Some(control) = session.remote.named(&link.control.name).await?
+    let replica = session.state()?.replica.clone();
+    if replica.base == Lsn::NONE
+        && let Some(control) = session.remote.named(&replica.control.name).await?
     {
         slot::adopt(session, control)?;
     }
-    Ok(session.volume(&session.state()?.link))
+    Ok(session.volume(&session.state()?.replica))
 }
 
 pub(crate) async fn content(session: &Arc<Session>, point: &Point) -> Result<Arc<Content>> {
@@ -34,13 +34,13 @@ pub(crate) async fn content(session: &Arc<Session>, point: &Point) -> Result<Arc
 
 pub(crate) async fn find(session: &Arc<Session>, volume: &Volume, point: &Point) -> Result<Found> {
     let state = session.state()?;
-    let (link, base) = (state.link.clone(), state.base()?.cloned());
+    let (replica, base) = (state.replica.clone(), state.base()?.cloned());
     drop(state);
-    if link.control.volume != volume.id() {
+    if replica.control.volume != volume.id() {
         #[cfg(test)]
         crate::testing::Race::JoinedToVolumeMidCommand.mark();
         return Err(err!(Stale, "the database has just been joined to another volume; try again"));
     }
     let keep = |head: &Head| pull::keep_inline_pages(session, head);
-    resolve(volume, point, base.as_deref(), link.floor.clone(), session.runtime().now_ms(), keep).await
+    resolve(volume, point, base.as_deref(), replica.floor.clone(), session.runtime().now_ms(), keep).await
 }

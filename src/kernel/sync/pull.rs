@@ -16,7 +16,7 @@ use crate::{
         context::Session,
         read::{Snapshot, fetch},
     },
-    local::{Guard, Lock, ReplicaState, State},
+    local::{Guard, Lock, State, SyncPhase},
     store::FEW,
     volume::{self, Head, MAX_RESTARTS, Volume},
 };
@@ -36,21 +36,21 @@ pub(crate) enum PollDepth {
 
 /// Why the local commits cannot be pushed, if that is so.
 pub(crate) fn divergence(state: &State) -> Option<Error> {
-    let link = &state.link;
-    let why = match state.replica_state() {
-        ReplicaState::HistoryLost(why) => why.to_owned(),
-        ReplicaState::Conflicted => format!(
+    let replica = &state.replica;
+    let why = match state.sync_phase() {
+        SyncPhase::HistoryLost(why) => why.to_owned(),
+        SyncPhase::Conflicted => format!(
             "the remote is at version {}, and {} local transaction(s) were made on version {}",
-            link.newest,
+            replica.newest,
             state.unpushed(),
-            link.base
+            replica.base
         ),
         _ => return None,
     };
     Some(err!(
         Diverged,
         "{:?} has diverged: {why}. Nothing local is lost; `graft_reset` saves it to the remote and resumes",
-        link.control.name
+        replica.control.name
     ))
 }
 
@@ -63,7 +63,7 @@ pub(crate) fn is_lagging(session: &Session) -> bool {
     }
     // Known news is taken up at once, since a commit made without it could only fail.
     session.config.sync == SyncMode::Commit
-        && session.state().is_ok_and(|state| state.replica_state() == ReplicaState::Behind)
+        && session.state().is_ok_and(|state| state.sync_phase() == SyncPhase::Behind)
 }
 
 /// The remote's newest version, if it is past the base.
@@ -83,33 +83,33 @@ pub(crate) async fn poll(session: &Arc<Session>, mut depth: PollDepth) -> Result
 async fn poll_once(session: &Arc<Session>, depth: &mut PollDepth) -> Result<ControlFlow<Option<Head>>> {
     let started_ms = session.runtime().now_ms();
     // A transaction in doubt is settled here too, or a query would miss a row that arrives later.
-    let in_doubt = session.state()?.link.is_in_doubt();
+    let in_doubt = session.state()?.replica.is_in_doubt();
     let turn =
         if in_doubt && !session.config.read_only { slot::try_turn(session, Lock::Sync)? } else { None };
     Box::pin(slot::resolve_pending(turn.as_ref().map_or(session, |(_, session)| session), turn.is_some()))
         .await?;
     drop(turn);
     let mut state = session.state()?;
-    if state.link.base == Lsn::NONE {
-        let Some(control) = session.remote.named(&state.link.control.name).await? else {
+    if state.replica.base == Lsn::NONE {
+        let Some(control) = session.remote.named(&state.replica.control.name).await? else {
             session.db.log.shared.confirmed_at.set(started_ms);
             return Ok(ControlFlow::Break(None));
         };
         slot::adopt(session, control)?;
         state = session.state()?;
     }
-    let (link, base) = (state.link.clone(), state.base()?.cloned());
+    let (replica, base) = (state.replica.clone(), state.base()?.cloned());
     drop(state);
-    if link.diverged.is_some() {
+    if replica.diverged.is_some() {
         *depth = PollDepth::Thorough;
     }
     let depth = *depth;
-    let volume = session.volume(&link);
+    let volume = session.volume(&replica);
     let named = async {
         let checked = depth == PollDepth::Thorough && base.is_some();
         if checked { check_name(session, &volume).await } else { Ok(None) }
     };
-    let asked = try_join(ask(&volume, &link, base.as_deref(), depth), named).await;
+    let asked = try_join(ask(&volume, &replica, base.as_deref(), depth), named).await;
     let news = match asked.map(|(news, renamed)| renamed.unwrap_or(news)) {
         Err(error) if error.kind() == ErrorKind::NotFound => PollResult::Broken(error.to_string()),
         news => news?,
@@ -118,10 +118,10 @@ async fn poll_once(session: &Arc<Session>, depth: &mut PollDepth) -> Result<Cont
     let mut applied = false;
     session.db.amend_link(|now| {
         applied = (now.control.volume, now.rewinds, &now.remote)
-            == (link.control.volume, link.rewinds, &session.remembered);
+            == (replica.control.volume, replica.rewinds, &session.remembered);
         match &news {
             _ if !applied => {}
-            PollResult::Broken(why) if now.base == link.base => now.lose_history(why.clone()),
+            PollResult::Broken(why) if now.base == replica.base => now.lose_history(why.clone()),
             PollResult::Broken(_) => {}
             PollResult::Nothing(floor) => now.heard_from_remote(Lsn::NONE, floor),
             PollResult::Newer(head) => now.heard_from_remote(head.version.commit.lsn, &head.floor),
@@ -170,7 +170,7 @@ async fn check_name(session: &Session, volume: &Volume) -> Result<Option<PollRes
 
 async fn ask(
     volume: &Volume,
-    link: &proto::Link,
+    replica: &proto::ReplicaState,
     base: Option<&Version>,
     depth: PollDepth,
 ) -> Result<PollResult> {
@@ -178,14 +178,14 @@ async fn ask(
         return Ok(volume
             .head(None)
             .await?
-            .map_or_else(|| PollResult::Nothing(link.floor.clone()), PollResult::Newer));
+            .map_or_else(|| PollResult::Nothing(replica.floor.clone()), PollResult::Newer));
     };
     let lsn = base.commit.lsn;
     if depth == PollDepth::Thorough {
-        if let Some(floor) = confirm_newest(volume, link, base).await? {
+        if let Some(floor) = confirm_newest(volume, replica, base).await? {
             return Ok(PollResult::Nothing(volume.alive(floor)?));
         }
-    } else if let Some(news) = follow(volume, link, base).await? {
+    } else if let Some(news) = follow(volume, replica, base).await? {
         return Ok(news);
     }
 
@@ -202,7 +202,7 @@ async fn ask(
             newest.lsn
         )));
     }
-    if !descends(volume, &head, base, link).await? {
+    if !descends(volume, &head, base, replica).await? {
         return Ok(PollResult::Broken(format!(
             "version {lsn} in {location} is not the one that was there before"
         )));
@@ -212,16 +212,20 @@ async fn ask(
 
 /// If the remote has the base and nothing newer, gives its floor. That is one round trip on a store that
 /// lists in order.
-async fn confirm_newest(volume: &Volume, link: &proto::Link, base: &Version) -> Result<Option<proto::Floor>> {
+async fn confirm_newest(
+    volume: &Volume,
+    replica: &proto::ReplicaState,
+    base: &Version,
+) -> Result<Option<proto::Floor>> {
     let lsn = base.commit.lsn;
     // A log that fits in one page of a listing needs no more than that.
-    let is_long = lsn.0.saturating_sub(volume.oldest(&link.floor).0) >= FEW as u64;
+    let is_long = lsn.0.saturating_sub(volume.oldest(&replica.floor).0) >= FEW as u64;
     let next = async { if is_long { volume.has(Folder::Log, lsn.0 + 1).await.map(Some) } else { Ok(None) } };
     let (page, has_next, held, mut floor) = try_join4(
         volume.first_page(Folder::Log),
         next,
         volume.commit_hash(lsn),
-        volume.floor_after(&link.floor),
+        volume.floor_after(&replica.floor),
     )
     .await?;
     if held != Some(base.commit.hash()) || page.highest() > Some(lsn.0) {
@@ -240,19 +244,23 @@ async fn confirm_newest(volume: &Volume, link: &proto::Link, base: &Version) -> 
 
 /// Reads the log onwards from the base, which spares a replica that keeps up from listing: a LIST
 /// costs as much as twelve GETs. `None` if it is far behind, or anything is amiss.
-async fn follow(volume: &Volume, link: &proto::Link, base: &Version) -> Result<Option<PollResult>> {
+async fn follow(
+    volume: &Volume,
+    replica: &proto::ReplicaState,
+    base: &Version,
+) -> Result<Option<PollResult>> {
     const MOST_STEPS: u64 = 3;
     let (mut lsn, mut hash, mut last) = (base.commit.lsn, base.commit.hash(), None);
     while let Some((commit, frames)) = volume.commit(lsn.next()).await? {
-        if commit.parent_hash != hash || commit.lsn.0 > link.base.0 + MOST_STEPS {
+        if commit.parent_hash != hash || commit.lsn.0 > replica.base.0 + MOST_STEPS {
             return Ok(None);
         }
         (lsn, hash) = (commit.lsn, commit.hash());
         last = Some((commit, frames));
     }
     // A slot is also empty once it has been collected, and may then have been filled again.
-    let floor = volume.alive(volume.floor_after(&link.floor).await?)?;
-    if floor.lsn > link.base || lsn < link.newest {
+    let floor = volume.alive(volume.floor_after(&replica.floor).await?)?;
+    if floor.lsn > replica.base || lsn < replica.newest {
         return Ok(None);
     }
     let Some((commit, frames)) = last else { return Ok(Some(PollResult::Nothing(floor))) };
@@ -260,13 +268,13 @@ async fn follow(volume: &Volume, link: &proto::Link, base: &Version) -> Result<O
     Ok(assembled.map(|(version, floor)| PollResult::Newer(Head { version, floor, frames })))
 }
 
-/// Whether `head` continues `base`, the base of `link`. Once that has been collected only receipts
+/// Whether `head` continues `base`, the base of `replica`. Once that has been collected only receipts
 /// can speak for it, and they are not enough to overturn a break that was seen before.
 pub(crate) async fn descends(
     volume: &Volume,
     head: &Head,
     base: &Version,
-    link: &proto::Link,
+    replica: &proto::ReplicaState,
 ) -> Result<bool> {
     let (newest, lsn, hash) = (&head.version.commit, base.commit.lsn, base.commit.hash());
     Ok(match newest.lsn {
@@ -276,7 +284,7 @@ pub(crate) async fn descends(
         _ if !base.commit.receipts.iter().all(|receipt| newest.may_include(receipt)) => false,
         _ if head.floor.lsn <= lsn && volume.commit_hash(lsn).await? == Some(hash) => true,
         _ => {
-            link.diverged.is_none()
+            replica.diverged.is_none()
                 && (head.floor.lsn > lsn || volume.floor_after(&head.floor).await?.lsn > lsn)
         }
     })
@@ -284,38 +292,38 @@ pub(crate) async fn descends(
 
 pub(crate) async fn fetch(session: &Arc<Session>) -> Result<Lsn> {
     poll(session, PollDepth::Thorough).await?;
-    Ok(session.state()?.link.newest)
+    Ok(session.state()?.replica.newest)
 }
 
 /// Moves to the remote's newest version. Without `writer`, it fails as busy if a write is open.
 pub(crate) async fn pull(session: &Arc<Session>, how: PollDepth, writer: Option<&Guard>) -> Result<Lsn> {
     for _ in 0..TRIES {
         let (session, started_ms) = (&session.following()?, session.runtime().now_ms());
-        let Some(head) = poll(session, how).await? else { return Ok(session.state()?.link.base) };
+        let Some(head) = poll(session, how).await? else { return Ok(session.state()?.replica.base) };
         head.version.content();
-        let link = session.state()?.link.clone();
+        let replica = session.state()?.replica.clone();
         let advanced = advance(session, &head, writer);
         if advanced.as_ref().is_err_and(|error| error.kind() == ErrorKind::Busy) {
-            *lock(&session.db.overtaking) = Some((head, link));
+            *lock(&session.db.overtaking) = Some((head, replica));
         }
         if advanced? {
             session.db.log.shared.confirmed_at.set(started_ms);
             session.apply_backpressure(
                 session.db.log.pressure(&*session.state()?).min(crate::local::Pressure::Due),
             );
-            return Ok(session.state()?.link.base);
+            return Ok(session.state()?.replica.base);
         }
     }
     // The remote is past the slot of the pending commit, and yet that slot is empty.
-    let link = &session.state()?.link;
-    Err(session.remote.missing(&keys::commit(link.control.volume, link.base.next())))
+    let replica = &session.state()?.replica;
+    Err(session.remote.missing(&keys::commit(replica.control.volume, replica.base.next())))
 }
 
 /// Whether a pull has had to leave a version because a write was open, and that is still news.
 pub(crate) fn is_overtaken(session: &Session) -> bool {
     let mut waiting = lock(&session.db.overtaking);
     waiting.take_if(|(head, then)| {
-        !session.state().map(|state| state.link.clone()).is_ok_and(|now| {
+        !session.state().map(|state| state.replica.clone()).is_ok_and(|now| {
             (now.rewinds, &now.remote) == (then.rewinds, &then.remote) && now.base < head.version.commit.lsn
         })
     });
@@ -347,28 +355,32 @@ pub(crate) async fn pull_patiently(session: &Arc<Session>) -> Result<Lsn> {
 pub(crate) fn advance(session: &Arc<Session>, head: &Head, writer: Option<&Guard>) -> Result<bool> {
     let (commit, mut settled) = (&head.version.commit, true);
     session.db.log.relink(writer, |state| {
-        if state.link.control.volume != commit.volume || state.link.base >= commit.lsn {
+        if state.replica.control.volume != commit.volume || state.replica.base >= commit.lsn {
             return Ok(None);
         }
-        if state.link.pending.is_some() || state.link.remote != session.remembered {
+        if state.replica.pending.is_some() || state.replica.remote != session.remembered {
             settled = false;
             return Ok(None);
         }
         if state.unpushed() > 0 {
             return Err(slot::overtaken(state));
         }
-        let mut link = (*state.link).clone();
-        if commit.last_restore().max(commit.last_replacement) > Some(link.base) {
-            link.rewind();
+        let mut replica = (*state.replica).clone();
+        if commit.last_restore().max(commit.last_replacement) > Some(replica.base) {
+            replica.rewind();
         }
-        move_to(state, link, head).map(Some)
+        move_to(state, replica, head).map(Some)
     })?;
     keep_inline_pages(session, head);
     Ok(settled)
 }
 
 /// The record that makes `head` the whole content. Local pages that it has too are kept.
-pub(crate) fn move_to(state: &State, mut link: proto::Link, head: &Head) -> Result<proto::LinkRecord> {
+pub(crate) fn move_to(
+    state: &State,
+    mut replica: proto::ReplicaState,
+    head: &Head,
+) -> Result<proto::ReplicaRecord> {
     let commit = &head.version.commit;
     let mut dropped = Vec::new();
     if state.pages_held() > 0 {
@@ -381,16 +393,16 @@ pub(crate) fn move_to(state: &State, mut link: proto::Link, head: &Head) -> Resu
         dropped.extend(state.unpushed_pages()?.map(|(page, _)| page..page + 1));
     }
     let dropped = dropped.into_iter().flat_map(|pages| [pages.start, pages.end]).collect();
-    link.move_to_remote_version(state.seq + 1, &head.floor);
+    replica.move_to_remote_version(state.seq + 1, &head.floor);
     let moved = proto::Move { page_size: commit.page_size, page_count: commit.page_count, dropped };
-    Ok(proto::LinkRecord { r#move: Some(moved), ..state.relink(link, Some(&head.version)) })
+    Ok(proto::ReplicaRecord { r#move: Some(moved), ..state.relink(replica, Some(&head.version)) })
 }
 
 /// Caches the pages that came inside a commit. Any that this misses are fetched when they are read.
 pub(crate) fn keep_inline_pages(session: &Arc<Session>, head: &Head) {
     let keep = |segment: &Segment| {
         let snapshot = Snapshot::take(session, None)?;
-        let cipher = session.cipher(&snapshot.state.link.control)?;
+        let cipher = session.cipher(&snapshot.state.replica.control)?;
         let frames: Vec<_> = segment.decode(&cipher, 0..segment.frames(), &head.frames).flatten().collect();
         fetch::keep(&snapshot, head.version.content(), frames.iter().flat_map(Frame::pages))
     };

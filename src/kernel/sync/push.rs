@@ -23,7 +23,7 @@ pub(crate) async fn push(session: &Arc<Session>) -> Result<Lsn> {
 pub(crate) async fn push_in_turn(session: &Arc<Session>) -> Result<Lsn> {
     slot::resolve_pending(session, true).await?;
     let mut state = session.state()?;
-    if state.link.diverged.is_some() {
+    if state.replica.diverged.is_some() {
         // The bucket may be back.
         pull::poll(session, PollDepth::Thorough).await?;
         state = session.state()?;
@@ -32,7 +32,7 @@ pub(crate) async fn push_in_turn(session: &Arc<Session>) -> Result<Lsn> {
         return Err(error);
     }
     if state.unpushed() == 0 {
-        return Ok(state.link.base);
+        return Ok(state.replica.base);
     }
     let large =
         segment_kind_for(&session.runtime().platform, state.unpushed_pages()?.count(), state.page_size)
@@ -48,7 +48,7 @@ pub(crate) async fn push_in_turn(session: &Arc<Session>) -> Result<Lsn> {
     session.sync_log().await?;
     slot::date(session, &mut fields, state.time_ms).await?;
     fields.transactions = state.unpushed();
-    if state.link.replacement > Some(state.link.pushed) {
+    if state.replica.replacement > Some(state.replica.pushed) {
         fields.last_replacement = Some(fields.lsn);
     }
     let changed = Changed::new(state.unpushed_pages()?, &fields);
@@ -111,7 +111,7 @@ pub(crate) async fn build(snapshot: &Snapshot, mut fields: proto::Commit, change
         (fields.since, fields.checkpoint) = (since, checkpoint);
     }
     let inherited = base.map(|base| base.changes()).unwrap_or_default();
-    encode(snapshot, &state.link.control, fields, &inherited, changed).await
+    encode(snapshot, &state.replica.control, fields, &inherited, changed).await
 }
 
 /// Uploads the changed pages of `snapshot` into the volume of `control`, and encodes the commit
@@ -134,6 +134,6 @@ pub(crate) async fn encode(
     let uploaded = upload::upload(snapshot, &changed.written, &target).await?;
     fields.page_size = page_size;
     fields.page_count = snapshot.page_count();
-    let writer = snapshot.state.link.writer;
+    let writer = snapshot.state.replica.writer;
     NewCommit { fields, inherited, unstored: changed.other, uploaded, writer }.encode(&target.cipher)
 }

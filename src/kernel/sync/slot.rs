@@ -52,13 +52,13 @@ pub(crate) fn try_turn(session: &Arc<Session>, lock: Lock) -> Result<Option<(Gua
 /// Gets ready to write the slot after the base, and returns the fields that its commit starts with.
 /// `check_slot_first` is for a commit that is costly to make, and first checks that the slot is free.
 pub(crate) async fn prepare(session: &Arc<Session>, check_slot_first: bool) -> Result<proto::Commit> {
-    if session.state()?.link.base == Lsn::NONE {
+    if session.state()?.replica.base == Lsn::NONE {
         create_volume(session).await?;
     }
     let state = session.state()?;
-    let (link, volume) = (&state.link, session.volume(&state.link));
+    let (replica, volume) = (&state.replica, session.volume(&state.replica));
     let base = state.base()?.map(|base| &**base);
-    let mut fields = volume.next_commit(base, &link.floor)?;
+    let mut fields = volume.next_commit(base, &replica.floor)?;
     if !volume.has_base(base).await? || (check_slot_first && volume.commit_hash(fields.lsn).await?.is_some())
     {
         pull::poll(session, PollDepth::Thorough).await?;
@@ -72,7 +72,7 @@ pub(crate) async fn prepare(session: &Arc<Session>, check_slot_first: bool) -> R
 
 /// Dates a commit whose last transaction was at `time_ms`.
 pub(crate) async fn date(session: &Session, fields: &mut proto::Commit, time_ms: i64) -> Result<()> {
-    let volume = session.volume(&session.state()?.link);
+    let volume = session.volume(&session.state()?.replica);
     volume.date(fields, time_ms).await
 }
 
@@ -84,16 +84,16 @@ pub(crate) fn overtaken(state: &State) -> crate::Error {
 
 /// Makes sure, once for each local database, that the remote honours conditional creates.
 pub(crate) async fn check_conditional_put(session: &Session, volume: &Volume) -> Result<()> {
-    if !session.state()?.link.proven {
+    if !session.state()?.replica.proven {
         volume.check_conditional_put().await?;
-        session.db.amend_link(proto::Link::mark_proven)?;
+        session.db.amend_link(proto::ReplicaState::mark_proven)?;
     }
     Ok(())
 }
 
 /// Creates the volume and its name, or adopts the volume that has the name.
 async fn create_volume(session: &Session) -> Result<()> {
-    let (remote, mut ours) = (&session.remote, session.state()?.link.control.clone());
+    let (remote, mut ours) = (&session.remote, session.state()?.replica.control.clone());
     if let Some(theirs) = remote.named(&ours.name).await? {
         return adopt(session, theirs);
     }
@@ -112,31 +112,31 @@ async fn create_volume(session: &Session) -> Result<()> {
 /// Joins a log that has no base to the volume that has its name. The first slot decides the rest.
 pub(crate) fn adopt(session: &Session, control: Control) -> Result<()> {
     session.cipher(&control)?;
-    session.db.amend_link(|link| link.adopt_volume(control))
+    session.db.amend_link(|replica| replica.adopt_volume(control))
 }
 
 /// Steps 2 to 5. `seq` is the last local commit in `object`, if it was made from the log.
 ///
 /// After an error of kind `InDoubt`, the commit stays pending.
 pub(crate) async fn send(session: &Session, pending: Pending, parent_hash: &[u8]) -> Result<()> {
-    let mut link = None;
+    let mut replica = None;
     session.db.log.relink(None, |state| {
         let base_hash = state.base()?.map(|base| base.commit.hash()).unwrap_or_default();
         session.check_unmoved(state)?;
-        if base_hash != parent_hash || state.link.pending.is_some() {
+        if base_hash != parent_hash || state.replica.pending.is_some() {
             return Err(overtaken(state));
         }
-        let changed = link.insert((*state.link).clone());
+        let changed = replica.insert((*state.replica).clone());
         changed.begin_send(pending.clone());
         Ok(Some(state.relink(changed.clone(), None)))
     })?;
-    let link = link.unwrap_or_default();
+    let replica = replica.unwrap_or_default();
     if !pending.is_push() {
         task::note_commit_sent();
     }
     // Unless this is synced, a power cut could bring the commit back to be sent.
     let forget = async || {
-        session.db.amend_link(|link| link.abandon_send(&pending))?;
+        session.db.amend_link(|replica| replica.abandon_send(&pending))?;
         session.sync_log().await
     };
     if let Err(error) = session.sync_log().await {
@@ -146,11 +146,11 @@ pub(crate) async fn send(session: &Session, pending: Pending, parent_hash: &[u8]
     }
 
     let started_ms = session.runtime().now_ms();
-    let is_in_slot = match session.volume(&link).publish(pending.lsn, &pending.object).await {
+    let is_in_slot = match session.volume(&replica).publish(pending.lsn, &pending.object).await {
         Err(error) if error.kind() == ErrorKind::Refused && forget().await.is_ok() => return Err(error),
         published => published.map_err(|error| in_doubt(&pending, error))?,
     };
-    let outcome = record_outcome(session, &link, &pending, Some(is_in_slot)).await;
+    let outcome = record_outcome(session, &replica, &pending, Some(is_in_slot)).await;
     match outcome.map_err(|error| in_doubt(&pending, error))? {
         Some(CommitOutcome::Won) => {
             session.db.log.shared.confirmed_at.set(started_ms);
@@ -178,73 +178,75 @@ pub(crate) async fn resolve_pending(session: &Arc<Session>, resend: bool) -> Res
     // A query may be waiting on this, and must not wait for a writer.
     session.drop_unpublished(false).await?;
     let state = session.state()?;
-    let (link, Some(pending)) = (&state.link, &state.link.pending) else { return Ok(()) };
-    let key = keys::commit(link.control.volume, pending.lsn);
+    let (replica, Some(pending)) = (&state.replica, &state.replica.pending) else { return Ok(()) };
+    let key = keys::commit(replica.control.volume, pending.lsn);
     let ours = session.remote.get(&key).await?.map(|held| held == pending.object);
-    if record_outcome(session, link, pending, ours).await?.is_some() || !resend {
+    if record_outcome(session, replica, pending, ours).await?.is_some() || !resend {
         return Ok(());
     }
     // Local commits made since would diverge from a transaction or restore that arrived only now.
     let superseded = !pending.is_push() && state.unpushed() > 0;
-    let volume = session.volume(link);
+    let volume = session.volume(replica);
     let named = async || {
-        Ok::<_, crate::Error>(session.remote.named(&link.control.name).await?.as_ref() == Some(&link.control))
+        Ok::<_, crate::Error>(
+            session.remote.named(&replica.control.name).await?.as_ref() == Some(&replica.control),
+        )
     };
-    let standing = if link.base == Lsn::NONE {
+    let standing = if replica.base == Lsn::NONE {
         named().await?
     } else {
         volume.has_base(state.base()?.map(|base| &**base)).await?
     };
-    if superseded || (!standing && link.base == Lsn::NONE) {
-        return session.db.amend_link(|link| link.abandon_send(pending));
+    if superseded || (!standing && replica.base == Lsn::NONE) {
+        return session.db.amend_link(|replica| replica.abandon_send(pending));
     }
     if !standing {
         pull::poll(session, PollDepth::Thorough).await?;
-        return match session.state()?.link.pending {
-            Some(_) => Err(session.remote.missing(&keys::commit(volume.id(), link.base))),
+        return match session.state()?.replica.pending {
+            Some(_) => Err(session.remote.missing(&keys::commit(volume.id(), replica.base))),
             None => Ok(()),
         };
     }
     // The process that recorded it may have died before syncing, or while giving it up.
     session.confirm_log().await?;
     let is_in_slot = volume.publish(pending.lsn, &pending.object).await?;
-    record_outcome(session, link, pending, Some(is_in_slot)).await.map(drop)
+    record_outcome(session, replica, pending, Some(is_in_slot)).await.map(drop)
 }
 
 /// Steps 4 and 5. `ours` is whether the slot held the pending commit, or `None` if it was empty.
 async fn record_outcome(
     session: &Session,
-    link: &proto::Link,
+    replica: &proto::ReplicaState,
     pending: &Pending,
     ours: Option<bool>,
 ) -> Result<Option<CommitOutcome>> {
-    let volume = session.volume(link);
+    let volume = session.volume(replica);
     let decoded = Commit::decode(&pending.object);
     let (sent, _) =
         decoded.map_err(|malformed| malformed.in_object(session.db.log.dir.join("log").display()))?;
     let Some(Resolved { outcome, newest, floor }) =
-        volume.resolve_commit(&sent.receipt(), ours, &link.floor).await?
+        volume.resolve_commit(&sent.receipt(), ours, &replica.floor).await?
     else {
         return Ok(None);
     };
     let sent = Arc::new(sent);
     session.db.log.relink(None, |state| {
-        if state.link.pending.as_ref() != Some(pending) {
+        if state.replica.pending.as_ref() != Some(pending) {
             return Ok(None);
         }
         // A commit that was not made from the log is pulled like anyone else's.
         let pushed = pending.seq.filter(|_| outcome == CommitOutcome::Won);
-        let mut link = (*state.link).clone();
-        link.finish_send(pushed);
-        link.heard_from_remote(newest, &floor);
+        let mut replica = (*state.replica).clone();
+        replica.finish_send(pushed);
+        replica.heard_from_remote(newest, &floor);
         if let Err(deleted) = volume.alive(floor) {
-            link.lose_history(deleted.to_string());
+            replica.lose_history(deleted.to_string());
         }
         if pushed.is_none() {
-            return Ok(Some(state.relink(link, None)));
+            return Ok(Some(state.relink(replica, None)));
         }
         let checkpoint = state.base()?.and_then(|base| base.checkpoint.clone());
-        Ok(Some(state.relink(link, Some(&Version::new(sent, checkpoint)))))
+        Ok(Some(state.relink(replica, Some(&Version::new(sent, checkpoint)))))
     })?;
     Ok(Some(outcome))
 }

@@ -40,7 +40,7 @@ pub(crate) async fn commit_remotely(begun: Snapshot, draft: Draft, writer: &Guar
         pull::advance(session, &head, Some(writer)).and_then(|_| keep_drafted(&snapshot, &head.version));
     if let Err(error) = followed {
         session.db.report(&error);
-        if !session.state().is_ok_and(|state| state.link.base >= head.version.commit.lsn) {
+        if !session.state().is_ok_and(|state| state.replica.base >= head.version.commit.lsn) {
             return Err(err!(InDoubt, "the commit is in the remote, but not yet visible here: {error}"));
         }
     }
@@ -56,8 +56,8 @@ async fn send_draft(mut snapshot: Snapshot) -> Result<(Snapshot, Head)> {
         return Err(err!(Invalid, "there is no transaction"));
     };
     push_in_turn(session).await?;
-    let (written, link) = (draft.pages(), session.state()?.link.clone());
-    if link.newest > link.base {
+    let (written, replica) = (draft.pages(), session.state()?.replica.clone());
+    if replica.newest > replica.base {
         return Err(slot::overtaken(&*session.state()?));
     }
     let large =

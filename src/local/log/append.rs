@@ -61,20 +61,21 @@ impl PageLog {
         Ok(())
     }
 
-    /// Adds the link record that `change` makes of the newest state, if it makes one. It is not synced.
+    /// Adds the replica state record that `change` makes of the newest state, if it makes one. It is not synced.
     ///
     /// A record that moves the content needs the writer's lock. Without `writer`, it is taken for
     /// the moment, or the call fails as busy.
     pub fn relink(
         &self,
         writer: Option<&Guard>,
-        change: impl FnOnce(&State) -> Result<Option<proto::LinkRecord>>,
+        change: impl FnOnce(&State) -> Result<Option<proto::ReplicaRecord>>,
     ) -> Result<()> {
         let appender = self.appender()?;
         let Some(record) = change(&*appender.state()?)? else { return Ok(()) };
         #[cfg(test)]
         super::replica::check_transition(&*appender.state()?, &record);
-        let append = || appender.append(Kind::Link, &[], |_| record.encode_to_vec().into(), false).map(drop);
+        let append =
+            || appender.append(Kind::Replica, &[], |_| record.encode_to_vec().into(), false).map(drop);
         if record.r#move.is_none() || writer.is_some() {
             return append();
         }

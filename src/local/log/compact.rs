@@ -89,7 +89,7 @@ impl PageLog {
         match due(&state)? {
             (true, _) => {
                 // Once diverged, the remote may let go of the base, so its pages stay.
-                let evict = pushed_limit.is_some() && state.link.diverged.is_none();
+                let evict = pushed_limit.is_some() && state.replica.diverged.is_none();
                 self.compact_or_clean_up(state, evict)
             }
             (false, true) => self.save_index(&state),
@@ -199,7 +199,7 @@ impl Copy {
             if entry == state.checked(older.get(page))? {
                 continue;
             }
-            entry.take_if(|entry| self.evict && entry.seq <= state.link.pushed);
+            entry.take_if(|entry| self.evict && entry.seq <= state.replica.pushed);
             // A damaged page is copied with the checksum that exposes it.
             if let Some(entry) = entry.as_mut().filter(|entry| entry.offset != Entry::ZEROS) {
                 batch.push(state.bytes_of(*entry));

@@ -48,7 +48,7 @@ fn describe_record(log: &Bytes, record: &Record) -> Value {
     let (kind, fields) = match record.kind {
         Kind::Pages => ("pages", None),
         Kind::Commit => ("commit", describe_commit(log, &meta)),
-        Kind::Link => ("link", proto::LinkRecord::decode(meta).ok().map(|link| json!(link))),
+        Kind::Replica => ("replica", proto::ReplicaRecord::decode(meta).ok().map(|replica| json!(replica))),
         Kind::Image => ("image", proto::Image::decode(meta).ok().map(|image| json!(image))),
     };
     json!({ "offset": record.offset, "kind": kind, "bytes": record.end() - record.offset, "fields": fields })

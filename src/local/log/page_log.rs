@@ -9,8 +9,8 @@
 //! 5. A new generation replaces the file only when it is synced and says all that the old one did.
 //!
 //! ```text
-//!  header | Pages.. Image | Commit | Link | Pages | Commit | Pages  Pages | zeros
-//!                   ^start           ^durable              ^tail          ^end  ^allocated
+//!  header | Pages.. Image | Commit | Replica | Pages | Commit | Pages  Pages | zeros
+//!                   ^start           ^durable                 ^tail          ^end  ^allocated
 //! ```
 
 use super::{

@@ -17,7 +17,7 @@ pub(super) enum Kind {
     /// Only holds pages, for a later record to point at.
     Pages = 1,
     Commit,
-    Link,
+    Replica,
     Image,
 }
 
@@ -71,8 +71,9 @@ impl Record {
             return None;
         }
         let number = fields.get_u32_le();
-        let kind =
-            [Kind::Pages, Kind::Commit, Kind::Link, Kind::Image].into_iter().find(|&k| k as u32 == number)?;
+        let kind = [Kind::Pages, Kind::Commit, Kind::Replica, Kind::Image]
+            .into_iter()
+            .find(|&k| k as u32 == number)?;
         let [data_len, meta_len, durable, previous, stored] = std::array::from_fn(|_| fields.get_u64_le());
         let meta_start = (offset + HEADER_BYTES).checked_add(data_len)?;
         let meta_end = meta_start.checked_add(meta_len).filter(|&end| end <= limit)?;

@@ -1,6 +1,6 @@
 //! Where a database stands with its remote, and the only ways in which that may change.
 //!
-//! The facts are stored in the log as a [`Link`]. Its *base* is the remote version under the local commits.
+//! The facts are stored in the log as a [`ReplicaState`]. Its *base* is the remote version under the local commits.
 //! Its *pending* commit is one that has been recorded for sending, and whose outcome is not known yet.
 //!
 //! ```text
@@ -23,13 +23,13 @@
 use crate::{
     format::{
         Lsn,
-        proto::{Control, Floor, Link, Pending},
+        proto::{Control, Floor, Pending, ReplicaState},
     },
     local::State,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum ReplicaState<'a> {
+pub(crate) enum SyncPhase<'a> {
     /// Everything is pushed, and no newer version is known.
     Synced,
     /// Everything is pushed, and the remote has a newer version.
@@ -47,26 +47,26 @@ pub(crate) enum ReplicaState<'a> {
 }
 
 impl State {
-    pub fn replica_state(&self) -> ReplicaState<'_> {
-        let link = &*self.link;
-        if let Some(why) = &link.diverged {
-            return ReplicaState::HistoryLost(why);
+    pub fn sync_phase(&self) -> SyncPhase<'_> {
+        let replica = &*self.replica;
+        if let Some(why) = &replica.diverged {
+            return SyncPhase::HistoryLost(why);
         }
         let has_local_commits = self.unpushed() > 0;
-        let remote_is_newer = link.newest > link.base;
-        match &link.pending {
-            Some(pending) if pending.is_push() => ReplicaState::Pushing,
-            Some(_) => ReplicaState::InDoubt,
-            None if has_local_commits && remote_is_newer => ReplicaState::Conflicted,
-            None if has_local_commits => ReplicaState::Ahead,
-            None if remote_is_newer => ReplicaState::Behind,
-            None => ReplicaState::Synced,
+        let remote_is_newer = replica.newest > replica.base;
+        match &replica.pending {
+            Some(pending) if pending.is_push() => SyncPhase::Pushing,
+            Some(_) => SyncPhase::InDoubt,
+            None if has_local_commits && remote_is_newer => SyncPhase::Conflicted,
+            None if has_local_commits => SyncPhase::Ahead,
+            None if remote_is_newer => SyncPhase::Behind,
+            None => SyncPhase::Synced,
         }
     }
 
     /// Whether there is anything that a push would send or resolve.
     pub fn has_unsent(&self) -> bool {
-        self.unpushed() > 0 || self.link.pending.is_some()
+        self.unpushed() > 0 || self.replica.pending.is_some()
     }
 }
 
@@ -77,7 +77,7 @@ impl Pending {
     }
 }
 
-impl Link {
+impl ReplicaState {
     /// Whether a restore or a transaction is pending, even if the remote's history has been lost since.
     pub fn is_in_doubt(&self) -> bool {
         self.pending.as_ref().is_some_and(|pending| !pending.is_push())
@@ -168,8 +168,8 @@ impl Link {
 
 /// Panics unless `record` may follow `state`.
 #[cfg(test)]
-pub(super) fn check_transition(state: &State, record: &crate::format::proto::LinkRecord) {
-    let (before, after) = (&*state.link, &record.link);
+pub(super) fn check_transition(state: &State, record: &crate::format::proto::ReplicaRecord) {
+    let (before, after) = (&*state.replica, &record.replica);
     let seq = state.seq + u64::from(record.r#move.is_some());
     assert!(after.base <= after.newest, "the base is newer than the newest known version");
     assert!((before.pushed..=seq).contains(&after.pushed), "pushed commits are unpushed, or never made");

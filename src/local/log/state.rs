@@ -44,7 +44,7 @@ pub(crate) struct State {
     pub time_ms: i64,
     pub page_size: u32,
     pub page_count: u32,
-    pub link: Arc<proto::Link>,
+    pub replica: Arc<proto::ReplicaState>,
     checkpoint: Arc<(Bytes, OnceLock<Decoded<Arc<Checkpoint>>>)>,
     base: Arc<OnceLock<Decoded<Arc<Version>>>>,
 }
@@ -64,7 +64,7 @@ impl State {
             time_ms: 0,
             page_size: 0,
             page_count: 0,
-            link: Arc::default(),
+            replica: Arc::default(),
             checkpoint: Arc::default(),
             base: Arc::default(),
         }
@@ -72,34 +72,34 @@ impl State {
 
     /// The number of local commits that the base lacks.
     pub fn unpushed(&self) -> u64 {
-        self.seq - self.link.pushed
+        self.seq - self.replica.pushed
     }
 
     /// The remote version under the log's pages.
     pub fn base(&self) -> Result<Option<&Arc<Version>>> {
-        if self.link.base == Lsn::NONE {
+        if self.replica.base == Lsn::NONE {
             return Ok(None);
         }
         let base = self.base.get_or_init(|| {
             let (object, decoded) = &*self.checkpoint;
             let decode = || decoded.get_or_init(|| Checkpoint::decode(object).map(Arc::new)).clone();
             let checkpoint = (!object.is_empty()).then(decode).transpose()?;
-            Ok(Arc::new(Version::new(Arc::new(Commit::from_envelope(&self.link.commit)?), checkpoint)))
+            Ok(Arc::new(Version::new(Arc::new(Commit::from_envelope(&self.replica.commit)?), checkpoint)))
         });
         base.as_ref().map(Some).map_err(|malformed| malformed.clone().in_object(self.log.file.path.display()))
     }
 
-    /// A record that replaces the link, and the base too if one is given.
-    pub fn relink(&self, mut link: proto::Link, base: Option<&Version>) -> proto::LinkRecord {
+    /// A record that replaces the replica state, and the base too if one is given.
+    pub fn relink(&self, mut replica: proto::ReplicaState, base: Option<&Version>) -> proto::ReplicaRecord {
         let mut checkpoint = None;
         if let Some(base) = base {
-            (link.base, link.commit) = (base.commit.lsn, base.commit.envelope.clone());
-            link.newest = link.newest.max(link.base);
+            (replica.base, replica.commit) = (base.commit.lsn, base.commit.envelope.clone());
+            replica.newest = replica.newest.max(replica.base);
             let object =
                 base.checkpoint.as_ref().map(|checkpoint| checkpoint.object.clone()).unwrap_or_default();
             checkpoint = (object != self.checkpoint.0).then_some(object);
         }
-        proto::LinkRecord { link, checkpoint, r#move: None }
+        proto::ReplicaRecord { replica, checkpoint, r#move: None }
     }
 
     pub fn has(&self, page: u32) -> Result<bool> {
@@ -108,7 +108,7 @@ impl State {
 
     /// Whether the log has a copy of `page` that the base lacks.
     pub fn is_unpushed(&self, page: u32) -> Result<bool> {
-        Ok(self.entry(page)?.is_some_and(|entry| entry.seq > self.link.pushed))
+        Ok(self.entry(page)?.is_some_and(|entry| entry.seq > self.replica.pushed))
     }
 
     /// Copies `page` into `into`. Returns false if it has to come from the base instead.
@@ -122,14 +122,14 @@ impl State {
             && page_checksum(into) == entry.checksum
         {
             true => Ok(true),
-            false if entry.seq <= self.link.pushed => Ok(false),
+            false if entry.seq <= self.replica.pushed => Ok(false),
             false => Err(self.log.damaged(format_args!("page {page}, not yet pushed, fails its checksum"))),
         }
     }
 
     /// The pages that the base lacks, in order, and whether each was only ever skipped over.
     pub fn unpushed_pages(&self) -> Result<impl Iterator<Item = (u32, bool)> + '_> {
-        let entries = self.checked(self.table.after(self.link.pushed))?;
+        let entries = self.checked(self.table.after(self.replica.pushed))?;
         Ok(entries.map(|(page, entry)| (page, entry.offset == Entry::ZEROS)))
     }
 
@@ -176,11 +176,11 @@ impl State {
     pub(super) fn apply(&mut self, record: &Record) -> Result<()> {
         let applied = match record.kind {
             Kind::Pages => Ok(()),
-            Kind::Commit | Kind::Link if self.page_size == 0 => {
+            Kind::Commit | Kind::Replica if self.page_size == 0 => {
                 Err(Malformed::Damaged("it starts with no image"))
             }
             Kind::Commit => self.apply_commit(record),
-            Kind::Link => self.apply_link(record),
+            Kind::Replica => self.apply_replica(record),
             Kind::Image => self.apply_image(record, &self.map.clone()).map(drop),
         };
         (self.last_record, self.chain, self.tail) = (record.offset, record.checksum, record.end());
@@ -213,9 +213,9 @@ impl State {
         Ok(())
     }
 
-    fn apply_link(&mut self, record: &Record) -> Decoded<()> {
-        // Decoding from a slice copies, so that the link does not keep this file mapped.
-        let stored = proto::LinkRecord::decode(&record.meta[..]).map_err(|_| UNREADABLE)?;
+    fn apply_replica(&mut self, record: &Record) -> Decoded<()> {
+        // Decoding from a slice copies, so that the replica state does not keep this file mapped.
+        let stored = proto::ReplicaRecord::decode(&record.meta[..]).map_err(|_| UNREADABLE)?;
         if let Some(moved) = stored.r#move {
             for &[start, end] in moved.dropped.as_chunks().0 {
                 self.table.clear(Range { start, end })?;
@@ -224,7 +224,7 @@ impl State {
             self.table.clear(moved.page_count + 1..u32::MAX)?;
             self.seq = self.seq.saturating_add(1);
         }
-        self.set_link(stored.link, stored.checkpoint)
+        self.set_replica(stored.replica, stored.checkpoint)
     }
 
     /// `map` is the file that holds the record: the log, or the saved index.
@@ -235,16 +235,16 @@ impl State {
         self.table = Table::load(&image.blocks, &map.slice(record.data()), image.page_count)?;
         (self.seq, self.time_ms) = (image.seq, image.time_ms);
         (self.last_record, self.chain, self.tail) = (image.last_record, image.chain, image.tail);
-        self.set_link(image.link, Some(image.checkpoint))
+        self.set_replica(image.replica, Some(image.checkpoint))
     }
 
     /// What an `Image` record of this state says, and its data. `table` may be a compacted copy.
     pub(super) fn image<'a>(&self, table: &'a Table) -> Result<(Bytes, Vec<&'a [u8]>)> {
         let Self { seq, time_ms, page_size, page_count, last_record, chain, tail, .. } = *self;
         let (blocks, data) = self.checked(table.save())?;
-        let (link, checkpoint) = ((*self.link).clone(), self.checkpoint.0.clone());
+        let (replica, checkpoint) = ((*self.replica).clone(), self.checkpoint.0.clone());
         let image = proto::Image {
-            link,
+            replica,
             checkpoint,
             seq,
             time_ms,
@@ -264,15 +264,15 @@ impl State {
         Ok(())
     }
 
-    fn set_link(&mut self, link: proto::Link, checkpoint: Option<Bytes>) -> Decoded<()> {
-        ensure(link.pushed <= self.seq, "it claims a push of commits that it lacks")?;
-        if checkpoint.is_some() || link.commit != self.link.commit {
+    fn set_replica(&mut self, replica: proto::ReplicaState, checkpoint: Option<Bytes>) -> Decoded<()> {
+        ensure(replica.pushed <= self.seq, "it claims a push of commits that it lacks")?;
+        if checkpoint.is_some() || replica.commit != self.replica.commit {
             self.base = Arc::default();
         }
         if let Some(object) = checkpoint {
             self.checkpoint = Arc::new((object, OnceLock::new()));
         }
-        self.link = Arc::new(link);
+        self.replica = Arc::new(replica);
         Ok(())
     }
 }

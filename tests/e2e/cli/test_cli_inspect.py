@@ -67,8 +67,8 @@ def test_log_of_an_open_database_lists_its_commits(pushed, laptop, path):
     log = laptop.graft("inspect", path)
 
     assert log["records"][:-1] == before
-    assert [record["kind"] for record in (before[0], before[-1])] == ["image", "link"]
-    assert before[-1]["fields"]["link"]["base"] == 1
+    assert [record["kind"] for record in (before[0], before[-1])] == ["image", "replica"]
+    assert before[-1]["fields"]["replica"]["base"] == 1
     assert (log["records"][-1]["kind"], log["unreadable_bytes"]) == ("commit", 0)
 
 

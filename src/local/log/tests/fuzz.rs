@@ -45,7 +45,7 @@ impl Part {
 
     /// Adds the record to `file`, with every checksum right. Returns what the next one follows.
     fn append(mut self, file: &mut Vec<u8>, previous: u64) -> u64 {
-        let kind = [Kind::Pages, Kind::Commit, Kind::Link, Kind::Image][self.kind as usize % 4];
+        let kind = [Kind::Pages, Kind::Commit, Kind::Replica, Kind::Image][self.kind as usize % 4];
         if kind == Kind::Image {
             self.sum_blocks();
         } else if kind == Kind::Commit {
@@ -85,9 +85,10 @@ fn busy_example() -> (Folder, PageLog) {
     let checkpoint = Arc::new(Checkpoint::decode(&remote.checkpoint).unwrap());
     let base = Version::new(Arc::new(Commit::decode(&remote.commits[1]).unwrap().0), Some(checkpoint));
     let pull = |state: &State| {
-        let record = state.relink(proto::Link { pushed: state.seq + 1, ..Default::default() }, Some(&base));
+        let record =
+            state.relink(proto::ReplicaState { pushed: state.seq + 1, ..Default::default() }, Some(&base));
         let moved = proto::Move { page_size: PAGE_SIZE as u32, page_count: 3, dropped: vec![1, 2] };
-        Ok(Some(proto::LinkRecord { r#move: Some(moved), ..record }))
+        Ok(Some(proto::ReplicaRecord { r#move: Some(moved), ..record }))
     };
     log.relink(None, pull).unwrap();
     commit(&log, 5);
@@ -156,7 +157,7 @@ fn refusal_of(kind: Kind, meta: &impl Message) -> String {
 
 #[test]
 fn a_log_that_starts_with_no_image_is_refused() {
-    assert!(refusal_of(Kind::Link, &proto::LinkRecord::default()).ends_with("it starts with no image"));
+    assert!(refusal_of(Kind::Replica, &proto::ReplicaRecord::default()).ends_with("it starts with no image"));
 }
 
 #[test]

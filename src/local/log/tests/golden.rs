@@ -68,7 +68,7 @@ fn shared_memory_is_laid_out_as_documented() {
 #[test]
 fn each_lock_is_the_documented_byte() {
     use Lock::*;
-    for lock in [Gate, Writer, Append, Compact, Sync, Upkeep, Cache, Catalog] {
+    for lock in [Gate, Writer, Append, Compact, Sync, Maintenance, Cache, Catalog] {
         assert!(DOCUMENT.contains(&format!("| {} | {lock:?} |", lock as u8)), "{lock:?}");
     }
 }

@@ -65,5 +65,5 @@ fn rewritten_pages_that_cannot_be_replaced_do_not_gather_in_memory() {
 }
 
 fn publish_a_link(log: &PageLog) {
-    log.relink(None, |now| Ok(Some(now.relink((*now.link).clone(), None)))).unwrap();
+    log.relink(None, |now| Ok(Some(now.relink((*now.replica).clone(), None)))).unwrap();
 }
