@@ -74,8 +74,8 @@ pub(super) fn execute(connection: &Connection, sql: &str, json: bool) -> Result<
     let mut seen = 0;
     db.news(&mut seen);
     print_all(connection, sql, json).map_err(|error| {
-        // SQLite's own text for a failure in the VFS says nothing of its cause. One that is the same as
-        // the last is not news.
+        // SQLite's own text for a failure in the VFS says nothing of its cause, so Graft's is added. A failure
+        // that repeats the one before it is not recorded again, so then the last error is the cause.
         let repeated = || db.status().ok()?.last_error.filter(|_| error.to_string() == "disk I/O error");
         match db.news(&mut seen).or_else(repeated) {
             Some(cause) if !error.to_string().contains(&cause) => err!(Io, "{error}: {cause}"),

@@ -165,7 +165,7 @@ impl Target {
     fn open_at(&self, path: PathBuf, mut config: Config, scratch: Option<TempDir>) -> Result<Opened> {
         interrupt::watch();
         (config.sync, config.must_exist) = (SyncMode::Manual, true);
-        Ok(Opened { handle: Handle::open_in(Runtime::global(), path, config).wait()?, _scratch: scratch })
+        Ok(Opened { handle: Handle::open_with(path, config).wait()?, _scratch: scratch })
     }
 
     /// Its remote and its name there, without asking the remote.

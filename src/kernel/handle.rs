@@ -2,27 +2,22 @@
 
 use super::{
     background::auto_sync,
-    context::{Runtime, Session, Task},
-    open,
-    ops::{History, Span, checkpoint, export, fork, gc, reset, restore, tag, verify},
+    context::{Registry, Session, Task, health},
+    open::{self, Opened},
+    ops::{History, Span, checkpoint, export, fork, gc, reset, restore, status, tag, verify},
     read::Snapshot,
-    report::{Collected, Exported, Forked, Reset, Restored, Status, SyncState, Tag, Verified, VolumeEntry},
-    sync::{
-        find,
-        pull::{self, PollDepth},
-        push,
-    },
+    report::{Collected, Exported, Forked, Reset, Restored, Status, Tag, Verified, VolumeEntry},
+    sync::{find, pull, push},
     write::{WriteLock, Writer},
 };
 use crate::{
     Error, Options, Point, Result, Retain,
     error::err,
     format::Content,
-    local::{Lock, Occasion, SyncPhase},
+    local::{Lock, Occasion},
     options::Config,
     platform::files::real_path,
-    point::format_time,
-    volume::remove,
+    volume::{poll::PollDepth, remove},
 };
 use std::{
     mem::ManuallyDrop,
@@ -50,7 +45,7 @@ struct Open {
 impl Open {
     fn leave(&self) {
         if !self.has_left.swap(true, Ordering::Relaxed) {
-            self.session.db.sessions.leave(&self.session);
+            self.session.open.leave(&self.session);
         }
     }
 }
@@ -66,29 +61,37 @@ impl Drop for Open {
     }
 }
 
-impl Handle {
-    /// Opens the database at `path`, which is a replica if the remote has a volume of its name, and
-    /// otherwise new.
-    pub fn open(path: impl AsRef<Path>, options: Options) -> Task<Self> {
-        match real_path(path.as_ref()).and_then(|path| Ok((options.resolve(&path)?, path))) {
-            Ok((config, path)) => Self::open_in(Runtime::global(), path, config),
-            Err(error) => Task::done(Err(error)),
-        }
-    }
-
-    pub(crate) fn open_in(runtime: &Arc<Runtime>, path: PathBuf, config: Config) -> Task<Self> {
-        open::open(runtime, path, config)
-    }
-
-    pub(super) fn start(session: Arc<Session>, past: Option<Arc<Content>>) -> Self {
-        let joined = session.db.sessions.join(&session);
-        if session.pulls_unasked() {
+#[doc(hidden)]
+impl From<Opened> for Handle {
+    fn from(Opened { session, past }: Opened) -> Self {
+        let joined = session.open.join(&session);
+        if session.config.pulls_unasked() {
             session.db.log.shared.used_at.set(session.db.now_ms());
             if Arc::ptr_eq(&joined, &session) {
                 auto_sync::start(&session);
             }
         }
         Self(Arc::new(Open { session: ManuallyDrop::new(joined), past, has_left: AtomicBool::new(false) }))
+    }
+}
+
+impl Handle {
+    /// Opens the database at `path`, which is a replica if the remote has a volume of its name, and
+    /// otherwise new.
+    pub fn open(path: impl AsRef<Path>, options: Options) -> Task<Self> {
+        match real_path(path.as_ref()).and_then(|path| Ok((options.resolve(&path)?, path))) {
+            Ok((config, path)) => Self::open_with(path, config),
+            Err(error) => Task::done(Err(error)),
+        }
+    }
+
+    /// The same, with options that are settled already.
+    pub(crate) fn open_with(path: PathBuf, config: Config) -> Task<Self> {
+        Self::open_in(Registry::global(), path, config)
+    }
+
+    pub(crate) fn open_in(registry: &Arc<Registry>, path: PathBuf, config: Config) -> Task<Self> {
+        open::open(registry, path, config)
     }
 
     fn session(&self) -> &Arc<Session> {
@@ -115,9 +118,9 @@ impl Handle {
             return Task::done(Err(error));
         }
         self.0.leave();
-        let others = session.db.sessions.all();
+        let others = session.open.all();
         let last = others.is_empty();
-        let settle = move |session: &Session| {
+        let close_log = move |session: &Session| {
             if last && session.db.wrote.load(Ordering::Relaxed) {
                 session.compact_log(Occasion::WriterCloses);
                 return session.db.log.sync();
@@ -127,12 +130,12 @@ impl Handle {
             }
             Ok(())
         };
-        if !session.pushes_unasked() || others.iter().any(|other| other.pushes_unasked()) {
-            return Task::done(settle(session));
+        if !session.config.pushes_unasked() || others.iter().any(|other| other.config.pushes_unasked()) {
+            return Task::done(close_log(session));
         }
         session.run(async move |session| {
             let pushed = auto_sync::flush(&session).await;
-            session.db.runtime.clone().platform.blocking(move || settle(&session)).await.and(pushed)
+            session.db.runtime.clone().platform.blocking(move || close_log(&session)).await.and(pushed)
         })
     }
 
@@ -191,36 +194,7 @@ impl Handle {
     pub fn status(&self) -> Result<Status> {
         let session = self.session();
         session.runtime().check_process()?;
-        let (db, snapshot) = (&session.db, Snapshot::take(session, self.0.past.clone())?);
-        let (replica, unpushed) = (&snapshot.state.replica, snapshot.state.unpushed());
-        let state = match snapshot.state.sync_phase() {
-            SyncPhase::Synced => SyncState::Synced,
-            SyncPhase::Behind => SyncState::Behind,
-            SyncPhase::Ahead | SyncPhase::Pushing | SyncPhase::InDoubt => SyncState::Ahead,
-            SyncPhase::Conflicted | SyncPhase::HistoryLost(_) => SyncState::Diverged,
-        };
-        let (confirmed_ms, traffic) = (db.log.shared.confirmed_at.get(), db.meter.traffic());
-        Ok(Status {
-            name: replica.control.name.clone(),
-            volume: replica.control.volume.to_string(),
-            remote: session.following()?.remote.location.to_string(),
-            version: snapshot.version(),
-            time: snapshot.time()?,
-            remote_version: replica.newest.0.max(snapshot.version()),
-            state,
-            unpushed,
-            pages: snapshot.page_count(),
-            cached_pages: snapshot.count_local()?,
-            page_size: snapshot.page_size(),
-            sync: session.config.sync,
-            encrypted: replica.control.encryption.is_some(),
-            last_sync: (confirmed_ms != 0).then(|| format_time(confirmed_ms)),
-            last_error: db
-                .last_error()
-                .or_else(|| pull::divergence(&snapshot.state).map(|error| error.to_string())),
-            requests: traffic.requests(),
-            traffic,
-        })
+        status::status(&Snapshot::take(session, self.0.past.clone())?)
     }
 
     /// Ends once every local commit is in the remote. Gives the version that holds them.
@@ -232,7 +206,7 @@ impl Handle {
                 // A transaction or restore whose outcome was unknown exists only in the remote.
                 version = pull::pull_patiently(&session).await?;
             }
-            session.db.report_success(true);
+            health::clear(&session.db.log);
             checkpoint::if_due(&session).await.unwrap_or_else(|error| session.db.report(&error));
             Ok(version.0)
         })
@@ -248,7 +222,7 @@ impl Handle {
         }
         self.session().run(async |session| {
             let version = pull::pull_patiently(&session).await?;
-            session.db.report_success(true);
+            health::clear(&session.db.log);
             Ok(version.0)
         })
     }
@@ -368,8 +342,8 @@ impl Handle {
 
 #[cfg(feature = "cli")]
 impl Handle {
-    pub(crate) fn progress(&self) -> &super::context::database::Progress {
-        &self.session().db.progress
+    pub(crate) fn progress(&self) -> &super::context::database::Transfers {
+        &self.session().db.transfers
     }
 
     pub(crate) fn remote(&self) -> crate::store::Remote {
@@ -385,8 +359,7 @@ impl Handle {
 
     /// Tells replicas that the next commit is no SQLite transaction's, but the content of another file.
     pub(crate) fn announce_replacement(&self) -> Result<()> {
-        let (session, seq) = (self.session(), self.session().state()?.seq);
-        session.db.amend_link(|replica| replica.announce_replacement(seq + 1))
+        self.session().db.update_replica_state(|update| update.announce_replacement())
     }
 
     /// Checkpoints and collects garbage, if either is due.
@@ -407,14 +380,14 @@ impl Handle {
     pub(crate) fn reopen(&self, path: PathBuf) -> Result<Self> {
         let mut config = self.session().config.clone();
         config.at = self.0.past.as_ref().map(|content| Point::Version(content.lsn.0));
-        Self::open_in(Runtime::global(), path, config).wait()
+        Self::open_with(path, config).wait()
     }
 
     /// Whether a commit may find that another machine has committed first.
     pub(crate) fn may_lose_race(&self) -> bool {
         let session = self.session();
         session.config.sync == crate::SyncMode::Commit
-            || (!self.is_inherited() && pull::is_overtaken(session))
+            || (!self.is_inherited() && pull::is_overtaken(&session.db))
     }
 
     /// What is here now, whatever `max_lag` says.

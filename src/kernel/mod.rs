@@ -28,6 +28,8 @@ mod sync;
 mod tests;
 mod write;
 
+#[cfg(test)]
+pub(crate) use context::Registry;
 #[cfg(any(test, feature = "cli"))]
 pub(crate) use context::Runtime;
 pub use context::Task;

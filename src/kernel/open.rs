@@ -5,32 +5,44 @@
 //! opens need no network.
 
 use super::{
-    Handle,
     background::exit,
-    context::{Database, Runtime, Session, Task, health::DOWN_PATIENCE},
+    context::{
+        Registry, Runtime, Session, Task,
+        health::{self, DOWN_PATIENCE},
+        registry::Registered,
+    },
+    read::download,
     sync::{find, pull},
 };
 use crate::{
     Key, Result,
-    error::{err, lock},
-    format::{Cipher, Lsn, VolumeId, keys, proto},
+    error::err,
+    format::{Cipher, Content, Lsn, VolumeId, keys, proto},
     local::{PageLog, marker},
     options::Config,
     platform::Dir,
-    store::{Location, Meter, Remote},
-    volume::Volume,
+    store::{Location, Meter},
+    volume::{Volume, poll::PollDepth},
 };
+use futures::TryFutureExt;
 use std::{
     path::{Path, PathBuf},
-    sync::{Arc, Weak},
+    sync::Arc,
     time::Duration,
 };
 
-const ATTEMPTS: u32 = 8;
 /// How long an open that has local state waits for news.
 const POLL_PATIENCE: Duration = Duration::from_secs(2);
 
+/// A database that has been opened, before any handle counts as using it.
+pub(super) struct Opened {
+    pub session: Arc<Session>,
+    /// The version that `at` chose.
+    pub past: Option<Arc<Content>>,
+}
+
 struct Opening {
+    registry: Arc<Registry>,
     runtime: Arc<Runtime>,
     path: PathBuf,
     dir: Dir,
@@ -43,60 +55,53 @@ struct Opening {
 ///
 /// Recovery runs on the caller's thread, whose stack may be as small as 16 KiB. So the steps before and after
 /// it are functions that are never inlined, and their locals take no room meanwhile.
-pub(super) fn open(runtime: &Arc<Runtime>, path: PathBuf, config: Config) -> Task<Handle> {
+pub(super) fn open<T: From<Opened> + Send + 'static>(
+    registry: &Arc<Registry>,
+    path: PathBuf,
+    config: Config,
+) -> Task<T> {
+    let runtime = &registry.runtime;
     let start = || {
-        let opening = Opening::new(runtime, path, config)?;
+        let opening = Opening::new(registry, path, config)?;
         if !PageLog::exists(&opening.dir)? {
-            return Ok(runtime.start(|| opening.first()));
+            return Ok(runtime.start(|| opening.first().map_ok(T::from)));
         }
         let db = opening.database(None, Arc::default())?;
         let session = opening.session(db)?;
-        Ok(match session.pulls_unasked() || session.config.at.is_some() {
-            true => runtime.start(|| finish(session, true)),
-            false => Task::done(Ok(Handle::start(session, None))),
+        Ok(match session.config.pulls_unasked() || session.config.at.is_some() {
+            true => runtime.start(|| finish(session, true).map_ok(T::from)),
+            false => Task::done(Ok(Opened { session, past: None }.into())),
         })
     };
     start().unwrap_or_else(|error| Task::done(Err(error)))
 }
 
-impl Runtime {
-    pub(crate) fn remote(&self, location: Location, config: &Config, meter: Arc<Meter>) -> Remote {
-        let mut remote = Remote {
-            store: self.connector.connect_with(&location, &config.variables),
-            location: Arc::new(location),
-            meter,
-            random: self.platform.random.clone(),
-            timeout: config.timeout,
-            attempts: ATTEMPTS,
-            hedge: config.hedge,
-            patient: false,
-            deadline: None,
-        };
-        remote.amend_caller(|caller| {
-            caller.token = config.token.clone();
-            caller.reader = config.name.clone();
-        });
-        remote
-    }
-}
-
 impl Opening {
     #[inline(never)]
-    fn new(runtime: &Arc<Runtime>, path: PathBuf, config: Config) -> Result<Box<Self>> {
+    fn new(registry: &Arc<Registry>, path: PathBuf, config: Config) -> Result<Box<Self>> {
+        let runtime = &registry.runtime;
         let dir = Dir::new(marker::folder_of(&path), runtime.platform.disk.clone());
         let marked = marker::exists(&path)?;
         let key = config.load_key()?;
         if config.pushes_unasked() && !runtime.platform.is_simulated {
             exit::push_at_exit()?;
         }
-        Ok(Box::new(Self { runtime: runtime.clone(), path, dir, config, key, marked }))
+        Ok(Box::new(Self {
+            registry: registry.clone(),
+            runtime: runtime.clone(),
+            path,
+            dir,
+            config,
+            key,
+            marked,
+        }))
     }
 
     fn folder(&self) -> &Path {
         self.path.parent().unwrap_or(&self.path)
     }
 
-    async fn first(self: Box<Self>) -> Result<Handle> {
+    async fn first(self: Box<Self>) -> Result<Opened> {
         let (location, name) = (self.config.remote_of(&self.path)?, self.config.name_of(&self.path));
         let remote = self.runtime.remote(location.clone(), &self.config, Arc::default()).bounded();
         let started_ms = self.runtime.now_ms();
@@ -137,23 +142,9 @@ impl Opening {
             return Err(remote.missing(&keys::commit(control.volume, control.first)));
         }
 
-        let replica = proto::ReplicaState {
-            remote: location.to_remembered(self.folder())?,
-            control,
-            writer: random.u64(),
-            ..Default::default()
-        };
-        let checkpoint = head.as_ref().and_then(|head| head.version.checkpoint.as_ref());
-        let mut image = proto::Image {
-            replica,
-            checkpoint: checkpoint.map(|c| c.object.clone()).unwrap_or_default(),
-            ..Default::default()
-        };
+        let mut image = proto::Image::new(location.to_remembered(self.folder())?, control, random.u64());
         if let Some(head) = &head {
-            let (commit, replica) = (&head.version.commit, &mut image.replica);
-            (replica.base, replica.newest, replica.commit, replica.floor) =
-                (commit.lsn, commit.lsn, commit.envelope.clone(), head.floor.clone());
-            (image.page_size, image.page_count) = (commit.page_size, commit.page_count);
+            image.start_at(&head.version, &head.floor);
         }
         let runtime = self.runtime.clone();
         let open_locally = move || {
@@ -162,7 +153,7 @@ impl Opening {
         };
         let session = runtime.platform.blocking(open_locally).await?;
         if let Some(head) = head {
-            pull::keep_inline_pages(&session, &head);
+            download::cache_inline_pages(&session, &head);
             session.db.log.shared.confirmed_at.set(started_ms);
         }
         finish(session, false).await
@@ -170,7 +161,7 @@ impl Opening {
 
     /// Checks the options against the local state.
     #[inline(never)]
-    fn session(mut self: Box<Self>, db: Arc<Database>) -> Result<Arc<Session>> {
+    fn session(mut self: Box<Self>, (db, open): Registered) -> Result<Arc<Session>> {
         let (replica, path) = (db.log.current()?.replica.clone(), self.path.display());
         let remembered = Location::parse(&replica.remote, self.folder())?;
         if let Some(given) = self.config.remote.as_ref().filter(|given| !given.agrees_with(&remembered)) {
@@ -195,6 +186,7 @@ impl Opening {
         let remote = self.runtime.remote(remembered, &self.config, db.meter.clone());
         Ok(Arc::new(Session {
             db,
+            open,
             config: self.config,
             remote,
             remembered: replica.remote.clone(),
@@ -203,41 +195,30 @@ impl Opening {
     }
 
     /// Opens the local state, which starts as `image` if there is none.
-    fn database(&self, image: Option<Box<proto::Image>>, meter: Arc<Meter>) -> Result<Arc<Database>> {
-        let known = |id| lock(&self.runtime.databases).get(&id).and_then(Weak::upgrade);
-        if let Some(db) = PageLog::id_in(&self.dir).and_then(known) {
-            return Ok(db);
+    fn database(&self, image: Option<Box<proto::Image>>, meter: Arc<Meter>) -> Result<Registered> {
+        if let Some(open) = PageLog::id_in(&self.dir).and_then(|id| self.registry.find(id)) {
+            return Ok(open);
         }
         let log = PageLog::open(self.dir.clone(), self.runtime.platform.clone(), image)?;
-        Ok(self.register(log, meter))
-    }
-
-    /// Another thread may have opened the same log meanwhile, and then its database is the one.
-    #[inline(never)]
-    fn register(&self, log: PageLog, meter: Arc<Meter>) -> Arc<Database> {
-        let mut databases = lock(&self.runtime.databases);
-        databases.retain(|_, db| db.strong_count() > 0);
-        let slot = databases.entry(log.locks.file.id).or_default();
-        let db = slot.upgrade().unwrap_or_else(|| Arc::new(Database::new(self.runtime.clone(), log, meter)));
-        *slot = Arc::downgrade(&db);
-        db
+        Ok(self.registry.add(log, meter))
     }
 }
 
-async fn finish(session: Arc<Session>, poll: bool) -> Result<Handle> {
+/// Finds the version that `at` names, or else catches up with the remote if `poll` says so.
+async fn finish(session: Arc<Session>, poll: bool) -> Result<Opened> {
     if let Some(point) = &session.config.at {
         let content = find::content(&session, point).await?;
-        return Ok(Handle::start(session, Some(content)));
+        return Ok(Opened { session, past: Some(content) });
     }
     let db = &session.db;
-    let kept_current = db.sessions.all().iter().any(|open| open.pulls_unasked());
+    let kept_current = session.open.all().iter().any(|open| open.config.pulls_unasked());
     if poll && !(kept_current && db.log.shared.confirmed_at.age(db.now_ms()) < session.config.interval) {
-        let patience = if db.is_known_down() { DOWN_PATIENCE } else { POLL_PATIENCE };
+        let patience = if health::is_known_down(&db.log) { DOWN_PATIENCE } else { POLL_PATIENCE };
         let hasty = session
             .with_remote(|remote| (remote.timeout, remote.attempts) = (remote.timeout.min(patience), 2));
         // What is here is still a database, so trouble is reported and no more.
-        match pull::pull(&hasty.bounded(), pull::PollDepth::Thorough, None).await {
-            Ok(_) => db.report_success(false),
+        match pull::pull(&hasty.bounded(), PollDepth::Thorough, None).await {
+            Ok(_) => health::note_success(&db.log),
             Err(error) => db.report(&error),
         }
     }
@@ -245,5 +226,5 @@ async fn finish(session: Arc<Session>, poll: bool) -> Result<Handle> {
         // What an earlier process left unpushed goes at once.
         db.log.shared.pushed_at.set(0);
     }
-    Ok(Handle::start(session, None))
+    Ok(Opened { session, past: None })
 }

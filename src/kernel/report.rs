@@ -5,7 +5,10 @@
 use crate::SyncMode;
 pub use crate::{
     store::Traffic,
-    volume::sweep::{Collected, Kept},
+    volume::{
+        sweep::{Collected, Kept},
+        verify::Verified,
+    },
 };
 use serde::Serialize;
 
@@ -124,20 +127,6 @@ pub struct Exported {
     pub version: u64,
     /// When that version's last transaction committed.
     pub time: Option<String>,
-}
-
-/// What a verification that found nothing wrong has read.
-#[derive(Clone, Debug, Default, Serialize)]
-#[non_exhaustive]
-pub struct Verified {
-    /// Always true: a problem is an error.
-    pub ok: bool,
-    /// Retained versions.
-    pub versions: u64,
-    /// Segments of pages.
-    pub segments: u64,
-    /// Their size.
-    pub bytes: u64,
 }
 
 /// One version in a volume's history.

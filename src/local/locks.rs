@@ -46,8 +46,8 @@ pub(crate) enum Lock {
 
 /// Held in shared mode by every process that has the database open.
 const ALIVE: Range<u64> = 0..1;
-/// Claims on downloads start here.
-const CLAIMS: u64 = 1 << 32;
+/// The locks on frames that are being downloaded start here.
+const FRAME_LOCKS: u64 = 1 << 32;
 
 const FIRST_PAUSE: Duration = Duration::from_micros(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(1);
@@ -112,8 +112,8 @@ impl Locks {
     }
 
     /// Tells other processes that this one is downloading `frames` of the segment hashed to `segment`.
-    pub fn try_claim(self: &Arc<Self>, segment: u32, frames: Range<u32>) -> Result<Option<Guard>> {
-        let start = CLAIMS + (u64::from(segment) << 16);
+    pub fn try_lock_frames(self: &Arc<Self>, segment: u32, frames: Range<u32>) -> Result<Option<Guard>> {
+        let start = FRAME_LOCKS + (u64::from(segment) << 16);
         self.guard(start + u64::from(frames.start)..start + u64::from(frames.end), 0)
     }
 

@@ -22,5 +22,6 @@ pub(crate) use log::draft::Draft;
 #[cfg(feature = "cli")]
 pub(crate) use log::inspect;
 pub(crate) use log::page_log::PageLog;
-pub(crate) use log::replica::SyncPhase;
+pub(crate) use log::replica::{SyncPhase, Update};
 pub(crate) use log::state::State;
+pub(crate) use shared::Shared;

@@ -4,7 +4,6 @@ use crate::{
     Error, Handle, Point, Result, Snapshot,
     error::lock,
     format::{VolumeId, proto::Control},
-    kernel::Runtime,
     local::marker,
     options::Config,
     platform::files::real_path,
@@ -66,7 +65,7 @@ impl Replica {
         Ok(Self {
             control,
             state_folder: marker::folder_of(&path),
-            handle: Handle::open_in(Runtime::global(), path, config).await?,
+            handle: Handle::open_with(path, config).await?,
             looked: Looked { at_all: started, thoroughly: started }.into(),
             last_search: Mutex::default(),
             _folder: folder,

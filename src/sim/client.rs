@@ -13,7 +13,7 @@ use crate::{
         Lsn, VolumeId,
         keys::{self, Folder},
     },
-    kernel::Runtime,
+    kernel::Registry,
     options::Config,
     platform::Clock,
 };
@@ -89,13 +89,13 @@ impl Client {
     pub async fn open(
         machine: Arc<Machine>,
         process: Arc<Process>,
-        runtime: Arc<Runtime>,
+        registry: Arc<Registry>,
         mut config: Config,
     ) -> Result<Self> {
         machine.note(format_args!("opens {} with sync={:?}", machine.name, config.sync));
         config.name = Some(machine.name.clone());
         let (path, sync) = (lock(&machine.drive).path.clone(), config.sync);
-        let handle = Handle::open_in(&runtime, path, config).await.inspect_err(|error| {
+        let handle = Handle::open_in(&registry, path, config).await.inspect_err(|error| {
             machine.note(format_args!("cannot open: {:?}", error.kind()));
             check_error(&machine, error);
         })?;

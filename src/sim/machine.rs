@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     error::lock,
-    kernel::Runtime,
+    kernel::{Registry, Runtime},
     options::Config,
     platform::{Clock, Platform},
 };
@@ -123,7 +123,7 @@ impl Machine {
         process.runtime.get_or_init(|| Arc::downgrade(&runtime));
         lock(&self.processes).push(process.clone());
 
-        let open = Client::open(self.clone(), process.clone(), runtime.clone(), config);
+        let open = Client::open(self.clone(), process.clone(), Registry::new(runtime.clone()), config);
         let machine = self.clone();
         let life = async move {
             let client = open.await?;

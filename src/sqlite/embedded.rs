@@ -4,7 +4,7 @@ use super::{
     connection,
     vfs::{VFS_NAME, shim::PREPARED},
 };
-use crate::{Handle, Result, kernel::Runtime, options::Config};
+use crate::{Handle, Result, options::Config};
 use rusqlite::{Connection, OpenFlags, ffi};
 use std::{ffi::CString, mem::ManuallyDrop, path::Path};
 
@@ -16,8 +16,7 @@ const STOCK_DEFAULTS: &str = "PRAGMA foreign_keys = OFF; PRAGMA secure_delete = 
 pub(crate) fn connect(path: &Path, config: Config) -> Result<Connection> {
     super::register()?;
     let timeout = config.timeout;
-    PREPARED
-        .set(Some(ManuallyDrop::new(Handle::open_in(Runtime::global(), path.to_owned(), config).wait()?)));
+    PREPARED.set(Some(ManuallyDrop::new(Handle::open_with(path.to_owned(), config).wait()?)));
     let connection = Connection::open_with_flags_and_vfs(path, OpenFlags::default(), VFS_NAME);
     drop(PREPARED.take().map(ManuallyDrop::into_inner));
     let connection = connection?;

@@ -8,10 +8,33 @@ use super::{read::Volume, remove};
 use crate::{
     Result,
     error::err,
-    format::{envelope, keys, proto::Control},
+    format::{
+        Lsn, VolumeId, envelope, keys,
+        proto::{Control, Parent},
+    },
     store::{Claim, Remote},
 };
 use bytes::Bytes;
+
+/// The control of a fork of `parent`. `pinned` is the version that it shares pages with, if any.
+pub(crate) fn control(
+    volume: VolumeId,
+    name: &str,
+    created_ms: i64,
+    first: Lsn,
+    parent: &Control,
+    pinned: Option<Lsn>,
+) -> Control {
+    Control {
+        volume,
+        name: name.to_owned(),
+        created_ms,
+        first,
+        parent: pinned.map(|lsn| Parent { volume: parent.volume, name: parent.name.clone(), lsn }),
+        encryption: parent.encryption.clone(),
+        abandoned: false,
+    }
+}
 
 /// Writes all that follows the pin.
 pub(crate) async fn publish(remote: &Remote, control: &Control, commit: &Bytes) -> Result<()> {

@@ -7,27 +7,40 @@
 //! | --- | --- |
 //! | `names` | from a name to its volume, and creating both |
 //! | `read`, `newest`, `resolve` | reading commits, checkpoints and floors; finding the newest; what a point means |
+//! | `poll` | asking for news since a known version |
 //! | `segments`, `commit` | storing pages, and making and publishing a commit |
 //! | `checkpoint` | when one is due, what it rewrites, and publishing it |
 //! | `pins`, `fork` | keeping a version from collection, and starting a volume from one |
 //! | `floor`, `sweep`, `remove` | garbage collection: deciding what goes, deleting it, and deleting whole volumes |
+//! | `copy`, `verify` | copying a volume to another remote, and checking every hash in one |
 
 pub(crate) mod checkpoint;
 mod commit;
+pub(crate) mod copy;
 pub(crate) mod floor;
 pub(crate) mod fork;
 mod names;
 mod newest;
 mod pins;
+pub(crate) mod poll;
 mod read;
 pub(crate) mod remove;
 pub(crate) mod resolve;
 mod segments;
 pub(crate) mod sweep;
+pub(crate) mod verify;
 
 pub(crate) use commit::{NewCommit, Resolved};
 pub(crate) use read::{Head, Volume};
 pub(crate) use segments::{Target, Uploaded, pages_per_segment, segment_kind_for};
+
+/// Is told how a long transfer is getting on.
+pub(crate) trait Progress: Sync {
+    /// This many more bytes are to be moved.
+    fn expect(&self, bytes: u64);
+    /// This many more have been.
+    fn advance(&self, bytes: u64);
+}
 
 /// The most times that a search starts again because another writer or collector changed what it had read.
 /// Each restart takes a change by someone else, so ordinary use comes nowhere near this. Work that costs

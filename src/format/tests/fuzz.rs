@@ -16,6 +16,8 @@ fn read_envelope(input: &[u8]) {
         envelope[envelope::CHECKSUM].copy_from_slice(checksum.as_bytes());
     }
     let envelope = Bytes::from(envelope);
+    #[cfg(feature = "cli")]
+    let _ = inspect::describe("", &envelope);
     if let Ok(control) = envelope::open::<proto::Control>(&envelope) {
         if let Ok(cipher) = Cipher::for_volume(&control, Some(&Key::new([0x4b; 32]))) {
             assert!(cipher.authenticate(&envelope).is_err());

@@ -8,16 +8,16 @@ use super::subscription::Subscription;
 use crate::{
     ErrorKind, Result,
     kernel::{
-        context::{Session, health::DOWN_PATIENCE},
-        ops::{checkpoint, gc},
-        sync::{
-            pull::{self, PollDepth},
-            push, slot,
+        context::{
+            Session,
+            health::{self, DOWN_PATIENCE},
         },
+        ops::{checkpoint, gc},
+        sync::{divergence::divergence, pull, push},
     },
-    local::{Lock, SyncPhase},
+    local::{Lock, Shared, SyncPhase},
     store::Backoff,
-    volume::checkpoint::is_due as is_checkpoint_due,
+    volume::{checkpoint::is_due as is_checkpoint_due, poll::PollDepth},
 };
 use std::{
     sync::{Arc, Weak},
@@ -40,7 +40,7 @@ pub(crate) fn start(session: &Arc<Session>) {
 
 async fn run(session: Weak<Session>, tick: Duration) -> Result<()> {
     let mut subscription = Subscription::default();
-    while let Some(session) = session.upgrade().filter(|session| session.db.sessions.contains(session)) {
+    while let Some(session) = session.upgrade().filter(|session| session.open.contains(session)) {
         let announced = subscription.renew(&session, IDLE_PERIOD).unwrap_or(false);
         // As a task of its own, so that even a panic only costs one round.
         let _ = session.run(move |session| round(session, announced)).await;
@@ -57,11 +57,11 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
         shared.used.set(false);
         shared.used_at.set(db.now_ms());
     }
-    if shared.failed_at.age(db.now_ms()) < backoff(&session) {
+    if shared.failed_at.age(db.now_ms()) < backoff(shared, interval) {
         return Ok(());
     }
     let state = session.state()?;
-    let (diverged, unsent) = (pull::divergence(&state), state.has_unsent());
+    let (diverged, unsent) = (divergence(&state), state.has_unsent());
     // A remote that lost the history may come back. One that has simply moved on will not.
     let hopeless = state.sync_phase() == SyncPhase::Conflicted;
     let behind = state.replica.newest > state.replica.base;
@@ -72,24 +72,24 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
 
     // With a tick of a quarter, waiting for three quarters keeps each promise within one interval.
     let due = interval * 3 / 4;
-    if unsent && diverged.is_none() && session.pushes_unasked() {
+    if unsent && diverged.is_none() && session.config.pushes_unasked() {
         if shared.pushed_at.age(db.now_ms()) >= due
-            && let Some((turn, session)) = slot::try_turn(&session, Lock::Sync)?
+            && let Some((guard, session)) = session.try_lock(Lock::Sync)?
         {
             shared.pushed_at.set(db.now_ms());
-            let pushed = push::push_in_turn(&session.with_remote(|remote| remote.patient = true)).await;
-            // Reported before the turn is given up, for whoever is waiting for it.
+            let pushed = push::push_locked(&session.with_remote(|remote| remote.patient = true)).await;
+            // Reported before the lock is released, for whoever is waiting for it.
             match pushed {
-                Ok(_) => db.report_success(false),
+                Ok(_) => health::note_success(&db.log),
                 Err(error) => db.report(&error),
             }
-            drop(turn);
+            drop(guard);
         }
     } else {
         let in_use = shared.used_at.age(db.now_ms()) < interval * IN_USE_INTERVALS;
         let period = if in_use && diverged.is_none() { interval * 7 / 8 } else { IDLE_PERIOD.max(interval) };
         // An open write in this process should learn that it has been overtaken, whoever heard first.
-        let unheard = behind && diverged.is_none() && !pull::is_overtaken(&session);
+        let unheard = behind && diverged.is_none() && !pull::is_overtaken(&session.db);
         if announced
             || unheard
             || shared.confirmed_at.age(db.now_ms()).min(shared.polled_at.age(db.now_ms())) >= period
@@ -99,24 +99,22 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
             match pull::pull(&session, if thorough { PollDepth::Thorough } else { PollDepth::Quick }, None)
                 .await
             {
-                Ok(_) => db.report_success(false),
+                Ok(_) => health::note_success(&db.log),
                 // A write is open. The next poll will do, and it need not wait for the idle period.
                 Err(error) if error.kind() == ErrorKind::Busy => shared.used.set(true),
                 Err(error) => return Err(error),
             }
         }
     }
-    if session.pushes_unasked() && shared.failures.get() == 0 && is_maintenance_due(&session)? {
+    if session.config.pushes_unasked() && shared.failures.get() == 0 && is_maintenance_due(&session)? {
         drop(session.with_remote(|remote| remote.patient = true).run(maintenance));
     }
     Ok(())
 }
 
 /// How long to leave a failing remote alone. It doubles with each failure, with jitter.
-fn backoff(session: &Session) -> Duration {
-    let shared = &session.db.log.shared;
-    let first = session.config.interval;
-    let backoff = Backoff { first, longest: first.saturating_mul(32).min(LONGEST_BACKOFF) };
+fn backoff(shared: &Shared, interval: Duration) -> Duration {
+    let backoff = Backoff { first: interval, longest: interval.saturating_mul(32).min(LONGEST_BACKOFF) };
     // Taken from the time of the failure, so that it holds still from tick to tick.
     let jitter = (shared.failed_at.get().rem_euclid(64)) as f64 / 64.0;
     backoff.pause(shared.failures.get(), jitter)
@@ -157,7 +155,7 @@ pub(crate) async fn flush(session: &Arc<Session>) -> Result<()> {
     let state = session.state()?;
     let unsent = state.has_unsent();
     drop(state);
-    let patience = if session.db.is_known_down() {
+    let patience = if health::is_known_down(&session.db.log) {
         DOWN_PATIENCE.min(session.config.timeout)
     } else {
         session.config.timeout
@@ -168,10 +166,10 @@ pub(crate) async fn flush(session: &Arc<Session>) -> Result<()> {
         timeout(patience, push::push(&hasty))
             .await
             .unwrap_or_else(|_| Err(session.remote.timed_out(None)))?;
-        session.db.report_success(false);
+        health::note_success(&session.db.log);
     }
     // A program that only ever runs for a moment would otherwise never get to it.
-    if !session.db.is_known_down()
+    if !health::is_known_down(&session.db.log)
         && is_maintenance_due(session)?
         && let Ok(Err(error)) = tokio::time::timeout_at(deadline, maintenance(session.clone())).await
     {

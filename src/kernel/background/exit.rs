@@ -15,7 +15,7 @@ use super::auto_sync;
 use crate::{
     Result,
     error::lock,
-    kernel::context::Runtime,
+    kernel::context::{OpenSessions, Registry},
     platform::{
         fork::{Epoch, PerProcess},
         memory, process, signals, threads,
@@ -24,7 +24,7 @@ use crate::{
 use std::{
     ptr,
     sync::{
-        Mutex,
+        Arc, Mutex,
         atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, Ordering::SeqCst},
     },
     thread::Thread,
@@ -138,11 +138,8 @@ impl LastPusher {
     }
 
     fn push_all(&self, number: u64) {
-        let runtime = Runtime::global();
-        let databases = runtime.open_databases();
-        let sessions =
-            databases.iter().filter_map(|db| db.sessions.all().into_iter().find(|s| s.pushes_unasked()));
-        let sessions: Vec<_> = sessions.collect();
+        let pusher = |open: Arc<OpenSessions>| open.all().into_iter().find(|s| s.config.pushes_unasked());
+        let sessions: Vec<_> = Registry::global().sessions().into_iter().filter_map(pusher).collect();
         let Some(timeout) = sessions.iter().map(|session| session.config.timeout).max() else { return };
 
         // It can take seconds on a large heap, and only a signal can have stopped a thread inside `malloc`.

@@ -42,7 +42,7 @@ impl Subscription {
             return Ok(false);
         }
         // One for each database in a process is enough.
-        let first = db.sessions.all().into_iter().find(|open| open.pulls_unasked());
+        let first = session.open.all().into_iter().find(|open| open.config.pulls_unasked());
         if !first.is_some_and(|first| Arc::ptr_eq(&first, session)) {
             return Ok(false);
         }

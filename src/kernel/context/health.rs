@@ -3,13 +3,12 @@
 //! The process that meets an error is often not the one whose user asks, so the text goes in the
 //! file `last-error`, and a stamp in shared memory tells the others to read it.
 
-use super::Database;
-use crate::{Error, ErrorKind, error::lock};
+use crate::{Error, ErrorKind, error::lock, local::PageLog};
 use std::{sync::Mutex, time::Duration};
 
 const FILE: &str = "last-error";
 /// Set in the stamp of an error that background sync clears once it succeeds.
-const PASSING: u64 = 1;
+const TRANSIENT: u64 = 1;
 /// For how long one failure counts as knowing that the remote is down.
 const DOWN_FOR: Duration = Duration::from_secs(120);
 
@@ -18,49 +17,56 @@ pub(crate) const DOWN_PATIENCE: Duration = Duration::from_millis(250);
 
 /// The stamp and text last seen. It also serves when the disk is too full for the file.
 #[derive(Default)]
-pub(crate) struct Health(Mutex<(u64, String)>);
+pub(super) struct Health(Mutex<(u64, String)>);
 
-impl Database {
-    pub fn report(&self, error: &Error) {
-        let passing = match error.kind() {
+impl Health {
+    pub fn report(&self, log: &PageLog, error: &Error) {
+        let transient = match error.kind() {
             ErrorKind::Busy | ErrorKind::Stale | ErrorKind::Interrupted => return,
             ErrorKind::Unavailable | ErrorKind::Refused | ErrorKind::InDoubt => {
-                self.log.shared.failed_at.set(self.now_ms());
-                self.log.shared.failures.add(1);
-                PASSING
+                log.shared.failed_at.set(log.platform.clock.now_ms());
+                log.shared.failures.add(1);
+                TRANSIENT
             }
-            ErrorKind::Diverged | ErrorKind::Invalid | ErrorKind::NotFound | ErrorKind::ReadOnly => PASSING,
+            ErrorKind::Diverged | ErrorKind::Invalid | ErrorKind::NotFound | ErrorKind::ReadOnly => TRANSIENT,
             _ => 0,
         };
-        tracing::warn!(database = %self.log.dir.path().display(), "{error}");
-        let (stamp, text) = (self.runtime.platform.random.u64() << 2 | 2 | passing, error.to_string());
-        if self.last_error().as_ref() != Some(&text) {
-            let file = self.log.check_in_place().and_then(|()| self.log.dir.create(FILE));
+        tracing::warn!(database = %log.dir.path().display(), "{error}");
+        // The second bit keeps it from being 0, which means no error.
+        let stamp = log.platform.random.u64() << 2 | 2 | transient;
+        let text = error.to_string();
+        if self.last_error(log).as_ref() != Some(&text) {
+            let file = log.check_in_place().and_then(|()| log.dir.create(FILE));
             let _ = file.and_then(|file| file.write(0, &[text.as_bytes()]));
-            *lock(&self.health.0) = (stamp, text);
-            self.log.shared.error_stamp.set(stamp);
+            *lock(&self.0) = (stamp, text);
+            log.shared.error_stamp.set(stamp);
         }
     }
 
-    /// Notes that syncing works. Only a sync that was `asked` for clears errors of other kinds,
-    /// which the user may not have seen yet.
-    pub fn report_success(&self, asked: bool) {
-        self.log.shared.failures.set(0);
-        if asked || self.log.shared.error_stamp.get() & PASSING != 0 {
-            self.log.shared.error_stamp.set(0);
-        }
-    }
-
-    pub fn last_error(&self) -> Option<String> {
-        let stamp = self.log.shared.error_stamp.get();
-        let mut seen = lock(&self.health.0);
+    pub fn last_error(&self, log: &PageLog) -> Option<String> {
+        let stamp = log.shared.error_stamp.get();
+        let mut seen = lock(&self.0);
         if stamp != 0 && stamp != seen.0 {
-            *seen = (stamp, crate::text::read(&self.log.dir.join(FILE)).unwrap_or_default());
+            *seen = (stamp, crate::text::read(&log.dir.join(FILE)).unwrap_or_default());
         }
         (stamp != 0 && !seen.1.is_empty()).then(|| seen.1.clone())
     }
+}
 
-    pub fn is_known_down(&self) -> bool {
-        self.log.shared.failures.get() > 0 && self.log.shared.failed_at.age(self.now_ms()) < DOWN_FOR
+/// Notes that background sync works. An error of another kind stays, since the user may not have seen it yet.
+pub(crate) fn note_success(log: &PageLog) {
+    log.shared.failures.set(0);
+    if log.shared.error_stamp.get() & TRANSIENT != 0 {
+        log.shared.error_stamp.set(0);
     }
+}
+
+/// Notes that a sync that the user asked for has worked, which clears any error.
+pub(crate) fn clear(log: &PageLog) {
+    log.shared.failures.set(0);
+    log.shared.error_stamp.set(0);
+}
+
+pub(crate) fn is_known_down(log: &PageLog) -> bool {
+    log.shared.failures.get() > 0 && log.shared.failed_at.age(log.platform.clock.now_ms()) < DOWN_FOR
 }

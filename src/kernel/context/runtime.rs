@@ -1,24 +1,26 @@
 //! What all the databases of a process share: a few threads, connections to buckets, and limits.
 
-use super::{Database, Task};
+use super::Task;
 use crate::{
     Result,
     error::{err, lock},
+    options::Config,
     platform::{
-        FileId, Platform,
+        Platform,
         fork::{Epoch, PerProcess},
         memory, threads,
     },
-    store::{Connector, Stores},
+    store::{Connector, Location, Meter, Remote, Stores},
 };
 use std::{
-    collections::BTreeMap,
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::{Arc, Mutex, OnceLock, Weak, mpsc},
+    sync::{Arc, Mutex, OnceLock, mpsc},
 };
 use tokio::{runtime::Handle as Threads, sync::Semaphore};
 
 const WORKER_THREADS: usize = 2;
+/// The most attempts at one request.
+const ATTEMPTS: u32 = 8;
 /// Downloads of up to 4 MiB of pages that no statement is waiting for yet.
 const BULK_READS: usize = 8;
 /// Segments in memory on their way to a remote.
@@ -35,8 +37,6 @@ pub(crate) struct Runtime {
     pub(in crate::kernel) epoch: Epoch,
     threads: OnceLock<Threads>,
     starting: Mutex<()>,
-    /// By the identity of their folders.
-    pub(in crate::kernel) databases: Mutex<BTreeMap<FileId, Weak<Database>>>,
     pub(in crate::kernel) bulk_reads: Semaphore,
     pub(in crate::kernel) uploads: Semaphore,
     pub(in crate::kernel) compactions: Semaphore,
@@ -52,7 +52,6 @@ impl Runtime {
             epoch: Epoch::current(),
             threads: OnceLock::new(),
             starting: Mutex::default(),
-            databases: Mutex::default(),
             bulk_reads: Semaphore::new(BULK_READS),
             uploads: Semaphore::new(UPLOADS),
             compactions: Semaphore::new(COMPACTIONS),
@@ -69,8 +68,24 @@ impl Runtime {
         self.platform.clock.now_ms()
     }
 
-    pub(in crate::kernel) fn open_databases(&self) -> Vec<Arc<Database>> {
-        lock(&self.databases).values().filter_map(Weak::upgrade).collect()
+    /// The way to the remote at `location`, on the terms that `config` sets.
+    pub fn remote(&self, location: Location, config: &Config, meter: Arc<Meter>) -> Remote {
+        let mut remote = Remote {
+            store: self.connector.connect_with(&location, &config.variables),
+            location: Arc::new(location),
+            meter,
+            random: self.platform.random.clone(),
+            timeout: config.timeout,
+            attempts: ATTEMPTS,
+            hedge: config.hedge,
+            patient: false,
+            deadline: None,
+        };
+        remote.amend_caller(|caller| {
+            caller.token = config.token.clone();
+            caller.reader = config.name.clone();
+        });
+        remote
     }
 
     pub(in crate::kernel) fn check_process(&self) -> Result<()> {
@@ -109,7 +124,7 @@ impl Runtime {
 
     /// A failure to start them, as for want of descriptors, is not remembered.
     fn threads(&self) -> Result<&Threads> {
-        let _turn = self.threads.get().is_none().then(|| lock(&self.starting));
+        let _guard = self.threads.get().is_none().then(|| lock(&self.starting));
         match self.threads.get() {
             Some(threads) => Ok(threads),
             None => start_threads().map(|started| self.threads.get_or_init(|| started)),

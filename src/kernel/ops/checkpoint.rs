@@ -5,9 +5,9 @@ use crate::{
     error::err,
     format::{Lsn, Origin, Version, segment::SegmentKind},
     kernel::{
-        context::Session,
+        context::{Database, Session},
         read::Snapshot,
-        sync::{push, slot, upload},
+        sync::{join, push, upload},
     },
     local::Lock,
     store::Access,
@@ -23,11 +23,11 @@ const VETTED_BYTES: u32 = 32 << 20;
 /// How often it starts again because another checkpoint took the number.
 const TRIES: usize = 4;
 
-/// After a failure the push that led to it stands, and the next one tries again.
+/// Makes a checkpoint if one is due. After a failure, the next push tries again.
 pub(crate) async fn if_due(session: &Arc<Session>) -> Result<()> {
     let base = session.state()?.base()?.cloned();
     let Some(base) = base.filter(|base| is_due(&session.runtime().platform, base)) else { return Ok(()) };
-    let Some((_turn, session)) = &slot::try_turn(session, Lock::Maintenance)? else { return Ok(()) };
+    let Some((_guard, session)) = &session.try_lock(Lock::Maintenance)? else { return Ok(()) };
     session.db.log.shared.maintained_version.set(base.commit.lsn);
     let volume = session.volume(&session.state()?.replica);
     let made = make(session, &volume, Compaction::Routine).await;
@@ -38,20 +38,21 @@ pub(crate) async fn on_command(session: &Arc<Session>) -> Result<Lsn> {
     if push::push(session).await? == Lsn::NONE {
         return Ok(Lsn::NONE);
     }
-    let (_turn, session) = &slot::take_turn(session, Lock::Maintenance).await?;
+    let (_guard, session) = &session.lock(Lock::Maintenance).await?;
     let volume = session.volume(&session.state()?.replica);
     Ok(make(session, &volume, Compaction::Routine).await?.version.commit.lsn)
 }
 
-/// Returns the newest version, read through a checkpoint of its own. The caller has the turn for maintenance.
+/// Returns the newest version, read through a checkpoint of its own. The caller holds the
+/// `Maintenance` lock.
 pub(crate) async fn make(session: &Arc<Session>, volume: &Volume, compaction: Compaction) -> Result<Head> {
     let mut failure = err!(Busy, "other clients keep making checkpoints; try again");
     for _ in 0..TRIES {
         let base = session.state()?.base()?.cloned();
         let floor = session.state()?.replica.floor.clone();
         let Some((head, number)) = volume.next_checkpoint(base.as_deref(), &floor).await? else { continue };
-        match build(session, volume, head, number, compaction).await {
-            Ok(Some(head)) => return adopt(session, &head.version).map(|()| head),
+        match try_number(session, volume, head, number, compaction).await {
+            Ok(Some(head)) => return adopt(&session.db, &head.version).map(|()| head),
             Ok(None) => {}
             // Collection may have passed the version that was being read.
             Err(error) if error.kind() == crate::ErrorKind::NotFound => failure = error,
@@ -62,7 +63,7 @@ pub(crate) async fn make(session: &Arc<Session>, volume: &Volume, compaction: Co
 }
 
 /// `None` if the number was taken.
-async fn build(
+async fn try_number(
     session: &Arc<Session>,
     volume: &Volume,
     head: Head,
@@ -83,7 +84,7 @@ async fn build(
         return Ok(Some(head));
     }
     version.commit.check_writable()?;
-    slot::check_conditional_put(session, volume).await?;
+    join::check_conditional_put(&session.db, volume).await?;
     let moving = content
         .map
         .extents()
@@ -102,17 +103,19 @@ async fn build(
     volume.publish_checkpoint(head, number, &uploaded.map).await
 }
 
-/// Reads the base through the new checkpoint, so that the next commit carries less.
-fn adopt(session: &Session, version: &Version) -> Result<()> {
-    session.db.log.relink(None, |state| {
-        let (Some(base), Some(new)) = (state.base()?, &version.checkpoint) else { return Ok(None) };
-        let newer = base.checkpoint.as_ref().is_none_or(|old| old.number < new.number);
-        if !newer || !Version::fits(&base.commit, new) {
-            return Ok(None);
+/// Reads the base through the checkpoint of `version`, so that the next commit carries less.
+fn adopt(db: &Database, version: &Version) -> Result<()> {
+    db.log.update_replica_state(None, |update| {
+        let (Some(base), Some(new)) = (update.before.base()?, &version.checkpoint) else { return Ok(()) };
+        let is_newer = base.checkpoint.as_ref().is_none_or(|old| old.number < new.number);
+        if !is_newer || !Version::fits(&base.commit, new) {
+            return Ok(());
         }
         let rebased = Version::new(base.commit.clone(), Some(new.clone()));
         // It differs only if the remote's history has been swapped for another.
-        let same = base.content().changed_since(rebased.content()).is_empty();
-        Ok(same.then(|| state.relink((*state.replica).clone(), Some(&rebased))))
+        if base.content().changed_since(rebased.content()).is_empty() {
+            update.rebase(&rebased);
+        }
+        Ok(())
     })
 }

@@ -7,12 +7,11 @@ use crate::{
     Result,
     format::Lsn,
     kernel::{
-        context::Session,
-        sync::{
-            pull::{self, PollDepth},
-            push,
-        },
+        context::{Database, Session},
+        sync::{pull, push},
     },
+    local::State,
+    volume::poll::PollDepth,
 };
 use std::sync::Arc;
 
@@ -20,7 +19,7 @@ use std::sync::Arc;
 /// fails the collection goes on, since that may be what frees room, and [`warning`] says what is left behind.
 pub(crate) async fn sync_first(session: &Arc<Session>) -> Result<()> {
     let synced = match session.state()?.unpushed() {
-        _ if !session.pushes_unasked() => return Ok(()),
+        _ if !session.config.pushes_unasked() => return Ok(()),
         0 => pull::pull(session, PollDepth::Quick, None).await,
         _ => push::push(session).await,
     };
@@ -29,21 +28,22 @@ pub(crate) async fn sync_first(session: &Arc<Session>) -> Result<()> {
 }
 
 /// Leaves in this machine's files only the pages that the database has now.
-pub(crate) async fn erase_outdated_pages(session: &Arc<Session>) -> Result<()> {
-    let (_turn, db) = (session.runtime().compactions.acquire().await, session.db.clone());
+pub(crate) async fn erase_outdated_pages(db: &Arc<Database>) -> Result<()> {
+    let runtime = &db.runtime;
+    let _permit = runtime.compactions.acquire().await;
+    let db = db.clone();
     let erase = move || {
         db.log.compact_now()?;
         db.cache.erase_outdated(&db.log)
     };
-    let erased = session.runtime().platform.blocking(erase).await;
+    let erased = runtime.platform.blocking(erase).await;
     erased.map_err(|error| error.context("the remote is collected, but old pages are left on this machine"))
 }
 
 /// Why deleted rows may remain, after a collection that kept nothing before the version `kept`.
-pub(crate) fn warning(session: &Session, kept: Lsn) -> Result<Option<String>> {
-    let state = session.state()?;
+pub(crate) fn warning(state: &State, kept: Lsn) -> Option<String> {
     let (base, unpushed) = (state.replica.base, state.unpushed());
-    Ok(match () {
+    match () {
         () if base < kept => Some(format!(
             "this machine is at version {base}, so it still has any rows deleted since; pull, and collect again"
         )),
@@ -55,5 +55,5 @@ pub(crate) fn warning(session: &Session, kept: Lsn) -> Result<Option<String>> {
             "version {base} was pushed meanwhile, so the remote still has any rows that it deleted; collect again"
         )),
         () => None,
-    })
+    }
 }

@@ -10,6 +10,7 @@ use crate::{
     },
     local::{Cache, CacheTier, marker},
     platform::{files::NewFile, memory},
+    volume::Progress,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use std::{
@@ -40,11 +41,11 @@ pub(crate) async fn hydrate(snapshot: Snapshot) -> Result<u32> {
     if session.tier_limit(tier).is_some_and(|limit| limit < bytes) {
         return Err(too_large());
     }
-    session.db.expect_progress(bytes);
+    session.db.expect(bytes);
     let fills = chunks(&snapshot).map(|chunk| {
         let (snapshot, bytes) = (snapshot.clone(), chunk.len() as u64 * u64::from(snapshot.page_size()));
         session.runtime().spawn(async move {
-            fetch::fill_cache(&snapshot, chunk).await.map(|()| snapshot.session.db.advance_progress(bytes))
+            fetch::fill_cache(&snapshot, chunk).await.map(|()| snapshot.session.db.advance(bytes))
         })
     });
     stream::iter(fills).buffer_unordered(parallel_chunks()).try_collect::<()>().await?;
@@ -61,13 +62,13 @@ pub(crate) async fn export(snapshot: Snapshot, path: PathBuf, overwrite: bool) -
     let partial = Arc::new(NewFile::create(path, &partial_prefix())?);
     let (runtime, page_size) = (snapshot.session.runtime(), u64::from(snapshot.page_size()));
 
-    snapshot.session.db.expect_progress(u64::from(snapshot.page_count()) * page_size);
+    snapshot.session.db.expect(u64::from(snapshot.page_count()) * page_size);
     let writes = chunks(&snapshot).map(|chunk| {
         let (snapshot, partial) = (&snapshot, partial.clone());
         async move {
             let offset = u64::from(chunk.start - 1) * page_size;
             let bytes = fetch::read_many(snapshot, &chunk.collect::<Vec<_>>()).await?;
-            snapshot.session.db.advance_progress(bytes.len() as u64);
+            snapshot.session.db.advance(bytes.len() as u64);
             runtime.platform.blocking(move || partial.write(offset, &bytes)).await
         }
     });

@@ -4,7 +4,7 @@ use super::pin;
 use crate::{
     Point, Result,
     format::{
-        Lsn, PageSet, Pin, VolumeId,
+        PageSet, Pin,
         keys::Folder,
         proto::{self, Control},
     },
@@ -13,15 +13,15 @@ use crate::{
         read::Snapshot,
         report::Forked,
         sync::{
+            build::{self, Changed},
             find,
-            push::{self, Changed},
         },
     },
     options::check_name,
     point::format_time,
     volume::{
         Volume,
-        fork::{confirm, publish, taken},
+        fork::{confirm, control, publish, taken},
     },
 };
 use std::sync::Arc;
@@ -58,35 +58,15 @@ pub(crate) async fn fork(session: &Arc<Session>, name: String, point: Option<Poi
         head.version.commit.check_writable()?;
     }
     let (id, Pin { content, .. }) = pin::pin(session, &parent, &point, Folder::Forks, &name, None).await?;
-    let control = control(session, id, &name, content.lsn, &parent.control, Some(content.lsn));
+    let control = control(id, &name, session.db.now_ms(), content.lsn, &parent.control, Some(content.lsn));
     session.remote.introduce(&control).await?;
     let mut fields = first_commit(session, &control, content.time_ms)?;
     fields.changed = PageSet::from_ranges([]).encode();
     let snapshot = Snapshot::take(session, Some(content.clone()))?;
     let changed = Changed::new(std::iter::empty(), &fields);
-    let commit = push::encode(&snapshot, &control, fields, &content.map, changed).await?;
+    let commit = build::encode(&snapshot, &control, fields, &content.map, changed).await?;
     publish(&session.remote, &control, &commit).await?;
     Ok(forked(&control, content.time_ms))
-}
-
-/// The control of a fork of `parent`. `pinned` is the version that it shares pages with, if any.
-pub(crate) fn control(
-    session: &Session,
-    volume: VolumeId,
-    name: &str,
-    first: Lsn,
-    parent: &Control,
-    pinned: Option<Lsn>,
-) -> Control {
-    Control {
-        volume,
-        name: name.to_owned(),
-        created_ms: session.runtime().now_ms(),
-        first,
-        parent: pinned.map(|lsn| proto::Parent { volume: parent.volume, name: parent.name.clone(), lsn }),
-        encryption: parent.encryption.clone(),
-        abandoned: false,
-    }
 }
 
 pub(crate) fn first_commit(session: &Session, control: &Control, time_ms: i64) -> Result<proto::Commit> {

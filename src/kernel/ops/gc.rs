@@ -7,9 +7,10 @@ use crate::{
     kernel::{
         context::Session,
         report::Collected,
-        sync::{find, slot},
+        sync::{find, join},
     },
     local::Lock,
+    options::Config,
     store::Access,
     volume::{
         Volume,
@@ -25,14 +26,14 @@ const LONGEST_PERIOD: Duration = Duration::from_secs(6 * 3600);
 /// After this long, a fork that still has no name is taken to have been interrupted.
 const FORK_PATIENCE_MS: i64 = 3600 * 1000;
 
-fn retention(session: &Session, newest: &Version) -> Retain {
-    session.config.retain.unwrap_or(Retain::from_ms(newest.commit.retain_ms))
+fn retention(config: &Config, newest: &Version) -> Retain {
+    config.retain.unwrap_or(Retain::from_ms(newest.commit.retain_ms))
 }
 
 /// Whether an automatic collection should run: there has been a push since the last one, that was a
 /// while ago, the volume is old enough to have something to lose, and this client may delete.
 pub(crate) fn is_due(session: &Session, base: &Version) -> bool {
-    let (db, Retain::For(retain)) = (&session.db, retention(session, base)) else { return false };
+    let (db, Retain::For(retain)) = (&session.db, retention(&session.config, base)) else { return false };
     let period = (retain / 8).max(session.config.interval * 10).min(LONGEST_PERIOD);
     let age_ms =
         |created_ms: i64| u128::try_from(db.runtime.now_ms().saturating_sub(created_ms)).unwrap_or(0);
@@ -46,7 +47,7 @@ pub(crate) fn is_due(session: &Session, base: &Version) -> bool {
 }
 
 pub(crate) async fn if_due(session: &Arc<Session>) -> Result<()> {
-    let Some((_turn, session)) = &slot::try_turn(session, Lock::Maintenance)? else { return Ok(()) };
+    let Some((_guard, session)) = &session.try_lock(Lock::Maintenance)? else { return Ok(()) };
     let state = session.state()?;
     let Some(lsn) = state.base()?.filter(|base| is_due(session, base)).map(|base| base.commit.lsn) else {
         return Ok(());
@@ -72,12 +73,12 @@ pub(crate) async fn on_command(
     if erases {
         erase::sync_first(session).await?;
     }
-    let (_turn, session) = &slot::take_turn(session, Lock::Maintenance).await?;
+    let (_guard, session) = &session.lock(Lock::Maintenance).await?;
     let how = if dry_run { Sweep::DryRun } else { Sweep::Thorough };
     let mut collected = collect(session, &find::volume(session).await?, retain, how).await?;
     if erases {
-        erase::erase_outdated_pages(session).await?;
-        collected.warning = erase::warning(session, Lsn(collected.oldest_version))?;
+        erase::erase_outdated_pages(&session.db).await?;
+        collected.warning = erase::warning(&*session.state()?, Lsn(collected.oldest_version));
     }
     Ok(collected)
 }
@@ -93,10 +94,10 @@ async fn collect(
         return Ok(Collected { dry_run: how == Sweep::DryRun, ..Collected::default() });
     };
     head.version.commit.check_writable()?;
-    // Read for itself: a commit's copy of the floor is only its writer's word.
+    // The floor is read afresh, since a commit's copy of it could be wrong, and this decides what is deleted.
     let (newest, mut floor) =
         (head.version.commit.lsn, volume.alive(volume.floor(&Floor::default()).await?)?);
-    let mut oldest = match retain.unwrap_or_else(|| retention(session, &head.version)) {
+    let mut oldest = match retain.unwrap_or_else(|| retention(&session.config, &head.version)) {
         Retain::Forever => None,
         // No clock comes into it.
         Retain::For(Duration::ZERO) => Some(head),
@@ -112,14 +113,14 @@ async fn collect(
         return sweep::dry_run(volume, &floor, raised).await;
     }
 
-    slot::check_conditional_put(session, volume).await?;
+    join::check_conditional_put(&session.db, volume).await?;
     if let Some(only) = oldest.as_mut().filter(|oldest| oldest.version.commit.lsn == newest) {
         // With one version left, only compaction can free the outdated pages in its segments.
         let compaction = if how == Sweep::Thorough { Compaction::Scrub } else { Compaction::Routine };
         let compacted = checkpoint::make(session, volume, compaction).await?;
         // If a commit came meanwhile, it may be that neither version is old enough to lose.
         if compacted.version.commit.lsn == newest
-            || retain.unwrap_or_else(|| retention(session, &compacted.version)).to_ms() == 0
+            || retain.unwrap_or_else(|| retention(&session.config, &compacted.version)).to_ms() == 0
         {
             *only = compacted;
         }
@@ -129,9 +130,9 @@ async fn collect(
     }
     remove::clean_up_forks(volume, session.runtime().now_ms().saturating_sub(FORK_PATIENCE_MS)).await?;
     let collected = sweep::sweep(volume, floor.clone(), how).await?;
-    session.db.amend_link(|replica| {
-        if replica.control.volume == volume.id() {
-            replica.keep_higher_floor(&floor);
+    session.db.update_replica_state(|update| {
+        if update.before.replica.control.volume == volume.id() {
+            update.keep_higher_floor(&floor);
         }
     })?;
     Ok(collected)

@@ -3,10 +3,7 @@
 //! Most of its volume is copied while writers carry on, and the last of it with pushes held. The replica state
 //! changes only once the copy has been verified, and then refers to nothing that only the old remote has.
 
-use super::{
-    copy::{copy_volume, lacking_tag},
-    verify,
-};
+use super::verify;
 use crate::{
     Error, Result,
     error::err,
@@ -16,13 +13,14 @@ use crate::{
     },
     kernel::{
         context::Session,
-        sync::{
-            pull::{self, PollDepth},
-            push, slot,
-        },
+        sync::{divergence::divergence, poll::poll, push, send},
     },
     local::{Lock, State},
     store::{Claim, Location, Remote},
+    volume::{
+        copy::{copy_volume, lacking_tag},
+        poll::{PollDepth, descends},
+    },
 };
 use std::sync::Arc;
 
@@ -38,34 +36,33 @@ pub(crate) async fn move_to(session: &Arc<Session>, location: Location) -> Resul
     };
     let there = Arc::new(Session { remote, remembered, ..(**session).clone() });
     let control = session.state()?.replica.control.clone();
-    session.check_features()?;
+    session.state()?.check_features()?;
     if there.remote.named(&control.name).await?.is_some_and(|named| named != control) {
         return Err(taken(&there, &control.name));
     }
 
-    let mut copied = copy_volume(session, &there.remote).await?;
-    let _turns =
-        (slot::take_turn(session, Lock::Sync).await?, slot::take_turn(session, Lock::Maintenance).await?);
+    let mut copied = copy(session, &there.remote).await?;
+    let _guards = (session.lock(Lock::Sync).await?, session.lock(Lock::Maintenance).await?);
     session.check_unmoved(&*session.state()?)?;
-    slot::resolve_pending(session, true).await?;
-    if let Some(head) = pull::poll(session, PollDepth::Thorough).await? {
+    send::resolve_pending(session).await?;
+    if let Some(head) = poll(session, PollDepth::Thorough).await? {
         head.version.commit.check_writable()?;
     }
     let state = session.state()?;
-    if let Some(error) = pull::divergence(&state) {
+    if let Some(error) = divergence(&state) {
         return Err(error);
     }
     let mut rebased = (None, Floor::default());
     if state.replica.newest != Lsn::NONE {
-        copied += copy_volume(session, &there.remote).await?;
+        copied += copy(session, &there.remote).await?;
         let accepted = accept(&there, &state).await;
         check_still(&state.replica, &*session.state()?)?;
         rebased = accepted?;
     }
     switch(&there, &state.replica, rebased)?;
-    session.sync_log().await?;
-    push::push_in_turn(&there).await?;
-    // Tagging takes no turn. One that ends after this poll finds that the replica state has changed.
+    session.db.sync_log().await?;
+    push::push_locked(&there).await?;
+    // Tagging takes no lock. A tag that is finished after this check fails, since its database has moved.
     if let Some(tag) = lacking_tag(&session.volume(&state.replica), &there.volume(&state.replica)).await? {
         let name = tag.name;
         return Err(err!(
@@ -93,7 +90,7 @@ async fn accept(there: &Arc<Session>, state: &State) -> Result<(Option<Arc<Versi
     let volume = there.volume(replica);
     let head = volume.head(None).await?.ok_or_else(|| taken(there, name))?;
     let Some(base) = state.base()? else { return Ok((None, head.floor)) };
-    if !pull::descends(&volume, &head, base, replica).await? {
+    if !descends(&volume, &head, base, replica.diverged.is_some()).await? {
         return Err(taken(there, name));
     }
     let theirs = volume.version(replica.base, &head.floor, None).await?;
@@ -113,10 +110,19 @@ fn switch(
     copied: &ReplicaState,
     (base, floor): (Option<Arc<Version>>, Floor),
 ) -> Result<()> {
-    there.db.log.relink(None, |state| {
-        check_still(copied, state)?;
-        let mut replica = (*state.replica).clone();
-        replica.switch_remote(there.remembered.clone(), floor);
-        Ok(Some(state.relink(replica, base.as_deref())))
+    there.db.log.update_replica_state(None, |update| {
+        check_still(copied, update.before)?;
+        update.switch_remote(there.remembered.clone(), floor);
+        base.iter().for_each(|base| update.rebase(base));
+        Ok(())
     })
+}
+
+async fn copy(session: &Session, to: &Remote) -> Result<u64> {
+    let replica = session.state()?.replica.clone();
+    if replica.newest == Lsn::NONE {
+        return Ok(0);
+    }
+    copy_volume(&session.volume(&replica), to, session.key.as_ref(), replica.diverged.is_some(), &*session.db)
+        .await
 }

@@ -2,7 +2,6 @@
 //! of one.
 
 pub(super) mod checkpoint;
-mod copy;
 mod erase;
 pub(super) mod export;
 pub(super) mod fork;
@@ -12,6 +11,7 @@ pub(super) mod migrate;
 mod pin;
 pub(super) mod reset;
 pub(super) mod restore;
+pub(super) mod status;
 pub(super) mod tag;
 pub(super) mod verify;
 

@@ -6,7 +6,7 @@ use crate::{
     format::{Lsn, Pin, VolumeId, keys::Folder},
     kernel::{
         context::Session,
-        sync::{find, push, slot},
+        sync::{find, join, push},
     },
     volume::Volume,
 };
@@ -25,9 +25,7 @@ pub(crate) async fn target(session: &Arc<Session>, point: Option<Point>) -> Resu
         },
     };
     let session = session.following()?;
-    // A power cut must not take the database to a remote that lacks the pin.
-    session.confirm_log().await?;
-    session.check_unmoved(&*session.state()?)?;
+    session.confirm_unmoved().await?;
     Ok((point, session))
 }
 
@@ -42,7 +40,7 @@ pub(crate) async fn pin(
 ) -> Result<(VolumeId, Pin)> {
     for _ in 0..TRIES {
         let found = find::find(session, volume, point).await?;
-        slot::check_conditional_put(session, volume).await?;
+        join::check_conditional_put(&session.db, volume).await?;
         let pin = Pin {
             name: name.to_owned(),
             created_ms: session.runtime().now_ms(),

@@ -8,30 +8,31 @@ use crate::{
     error::err,
     format::{Content, Extent, PageMap, Pin, Source, Version, VolumeId, keys::Folder, proto},
     kernel::{
-        context::{Session, task},
-        read::Snapshot,
+        context::{Session, health, task},
+        read::{Snapshot, download},
         report::Reset,
         sync::{
-            pull,
-            push::{self, Changed},
-            slot,
+            build::{self, Changed},
+            divergence::divergence,
+            join, pending,
         },
     },
     local::Lock,
-    volume::{self, MAX_RESTARTS, Volume, resolve},
+    platform::Platform,
+    volume::{self, MAX_RESTARTS, Volume, poll::descends, resolve},
 };
 use std::sync::Arc;
 
 pub(crate) async fn reset(session: &Arc<Session>) -> Result<Reset> {
     let writer = session.db.log.locks.lock_async(Lock::Writer, session.config.timeout).await?;
-    let (_turn, session) = &slot::take_turn(session, Lock::Sync).await?;
-    slot::resolve_pending(session, false).await?;
+    let (_guard, session) = &session.lock(Lock::Sync).await?;
+    pending::check(session).await?;
     let snapshot = Snapshot::take(session, None)?;
     let (name, base) = (&snapshot.state.replica.control.name, snapshot.state.base()?);
 
     let (control, saved) = match session.remote.named(name).await? {
         Some(control) => (control, false),
-        None if base.is_none() && pull::divergence(&snapshot.state).is_none() => {
+        None if base.is_none() && divergence(&snapshot.state).is_none() => {
             return Err(err!(Invalid, "{} has no {name:?} to follow; push first", session.remote.location));
         }
         // The remote has lost the volume, so this is the only copy.
@@ -42,34 +43,33 @@ pub(crate) async fn reset(session: &Arc<Session>) -> Result<Reset> {
     let head = volume.head(base.map(|base| &**base)).await?;
     let head = head
         .ok_or_else(|| err!(NotFound, "{name:?} has no version in {} to follow", session.remote.location))?;
-    slot::check_conditional_put(session, &volume).await?;
+    join::check_conditional_put(&session.db, &volume).await?;
 
     // If the remote has lost the base, even pushed work now exists only here.
     let continued = match base {
-        Some(base) => pull::descends(&volume, &head, base, &snapshot.state.replica).await?,
+        Some(base) => descends(&volume, &head, base, snapshot.state.replica.diverged.is_some()).await?,
         None => true,
     };
     let mut reset = Reset { saved_as: None, version: head.version.commit.lsn.0, lost_pages: 0 };
     if !saved && (snapshot.state.unpushed() > 0 || !continued) {
-        let (fork, lost_pages) = save(&snapshot, fork_name(session, name), Shares::WhatItCan).await?;
+        let (fork, lost_pages) =
+            save(&snapshot, fork_name(&session.runtime().platform, name), Shares::WhatItCan).await?;
         (reset.saved_as, reset.lost_pages) = (Some(fork.name), lost_pages);
     }
 
     task::note_commit_sent();
-    session.db.log.relink(Some(&writer), |state| {
-        let mut replica = (*state.replica).clone();
-        replica.reset(control, head.floor.clone());
-        pull::move_to(state, replica, &head).map(Some)
+    session.db.log.update_replica_state(Some(&writer), |update| {
+        update.reset(control, head.floor.clone());
+        update.move_to(&head.version, &head.floor)
     })?;
-    session.sync_log().await?;
-    pull::keep_inline_pages(session, &head);
+    session.db.sync_log().await?;
+    download::cache_inline_pages(session, &head);
     session.db.log.shared.confirmed_at.set(session.db.now_ms());
-    session.db.report_success(true);
+    health::clear(&session.db.log);
     Ok(reset)
 }
 
-fn fork_name(session: &Session, name: &str) -> String {
-    let platform = &session.runtime().platform;
+fn fork_name(platform: &Platform, name: &str) -> String {
     let time = jiff::Timestamp::from_millisecond(platform.clock.now_ms())
         .unwrap_or_default()
         .strftime("%Y%m%d-%H%M%S");
@@ -87,17 +87,23 @@ enum Shares {
 /// Makes a volume with the content of `snapshot`. Returns it, and how many of its pages are lost.
 async fn save(snapshot: &Snapshot, name: String, shares: Shares) -> Result<(proto::Control, u64)> {
     let (session, state) = (&snapshot.session, &snapshot.state);
-    session.check_features()?;
+    session.state()?.check_features()?;
     let parent = session.volume(&state.replica);
     let shared = match state.base()?.filter(|_| shares == Shares::WhatItCan) {
-        Some(base) => share(session, &parent, base, &name).await?,
+        Some(base) => share(&session.runtime().platform, &parent, base, &name).await?,
         None => None,
     };
     let (id, shared) = shared.unzip();
     let id = id.unwrap_or_else(|| session.runtime().platform.id(VolumeId::new));
     let first = state.replica.base.next();
-    let control =
-        fork::control(session, id, &name, first, &parent.control, shared.as_ref().map(|shared| shared.lsn));
+    let control = volume::fork::control(
+        id,
+        &name,
+        session.db.now_ms(),
+        first,
+        &parent.control,
+        shared.as_ref().map(|shared| shared.lsn),
+    );
     session.remote.introduce(&control).await?;
     let mut fields = fork::first_commit(
         session,
@@ -136,14 +142,14 @@ async fn save(snapshot: &Snapshot, name: String, shares: Shares) -> Result<(prot
     pages.sort_unstable();
     inherited = inherited.overlay(&lost);
     let changed = Changed::new(pages.into_iter(), &fields);
-    let commit = push::encode(snapshot, &control, fields, &inherited, changed).await?;
+    let commit = build::encode(snapshot, &control, fields, &inherited, changed).await?;
     volume::fork::publish(&session.remote, &control, &commit).await?;
     Ok((control, lost_pages))
 }
 
 /// Pins those pages of `base` that the remote still has. Returns the fork's id, and the pages.
 async fn share(
-    session: &Session,
+    platform: &Platform,
     volume: &Volume,
     base: &Version,
     name: &str,
@@ -159,12 +165,12 @@ async fn share(
             Arc::new(Content { map: base.content().map.shared_with(&found.content.map), ..*found.content });
         let pin = Pin {
             name: name.to_owned(),
-            created_ms: session.runtime().now_ms(),
+            created_ms: platform.clock.now_ms(),
             content,
             until: None,
             tag_id: None,
         };
-        if let Some(id) = volume.place_pin(&session.runtime().platform, Folder::Forks, &pin, &found).await? {
+        if let Some(id) = volume.place_pin(platform, Folder::Forks, &pin, &found).await? {
             return Ok(Some((id, pin.content)));
         }
     }

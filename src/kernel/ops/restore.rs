@@ -10,14 +10,14 @@ use crate::{
         read::Snapshot,
         report::Restored,
         sync::{
-            find,
-            pull::{self, PollDepth},
-            push::{self, Changed},
-            slot,
+            build::{self, Changed},
+            divergence::overtaken,
+            find, pull, push, send,
         },
     },
     local::{Guard, Lock},
     point::format_time,
+    volume::poll::PollDepth,
 };
 use std::sync::Arc;
 
@@ -26,8 +26,8 @@ const TRIES: usize = 8;
 
 pub(crate) async fn restore(session: &Arc<Session>, point: &Point) -> Result<Restored> {
     let writer = session.db.log.locks.lock_async(Lock::Writer, session.config.timeout).await?;
-    let (_turn, session) = &slot::take_turn(session, Lock::Sync).await?;
-    push::push_in_turn(session).await?;
+    let (_guard, session) = &session.lock(Lock::Sync).await?;
+    push::push_locked(session).await?;
     for _ in 0..TRIES {
         pull::pull(session, PollDepth::Quick, Some(&writer)).await?;
         match restore_on_base(session, point, &writer).await {
@@ -54,18 +54,18 @@ async fn restore_on_base(session: &Arc<Session>, point: &Point, writer: &Guard) 
         return Ok(restored(base.commit.lsn.0));
     }
     if content.lsn >= lsn {
-        return Err(slot::overtaken(&*session.state()?));
+        return Err(overtaken(&*session.state()?));
     }
 
-    let mut fields = slot::prepare(session, false).await?;
-    slot::date(session, &mut fields, session.runtime().now_ms()).await?;
+    let mut fields = send::prepare(session, false).await?;
+    volume.date(&mut fields, session.db.now_ms()).await?;
     (fields.since, fields.checkpoint, fields.restored_from) = (lsn, None, Some(content.lsn));
     fields.changed = PageSet::from_ranges(content.changed_since(base.content())).encode();
     let snapshot = Snapshot::take(session, Some(content.clone()))?;
     let changed = Changed::new(std::iter::empty(), &fields);
-    let object = push::encode(&snapshot, &volume.control, fields, &content.map, changed).await?;
-    let head = push::own_head(&snapshot, &object)?;
-    slot::send(session, proto::Pending { lsn, object, seq: None }, &base.commit.hash()).await?;
+    let object = build::encode(&snapshot, &volume.control, fields, &content.map, changed).await?;
+    let head = build::own_head(&snapshot, &object)?;
+    send::send(session, proto::Pending { lsn, object, seq: None }, &base.commit.hash()).await?;
     pull::advance(session, &head, Some(writer))
         .map_err(|error| err!(InDoubt, "the restore is in the remote, but not yet visible here: {error}"))?;
     Ok(restored(lsn.0))

@@ -51,8 +51,7 @@ pub(crate) async fn tag(session: &Arc<Session>, name: String, point: Option<Poin
         return Err(err!(Busy, "the tag {name:?} was removed while it was being made"));
     }
     remote.delete(&hold).await?;
-    session.confirm_log().await?;
-    session.check_unmoved(&*session.state()?).map(|()| describe(&pin.label()))
+    session.confirm_unmoved().await.map(|()| describe(&pin.label()))
 }
 
 /// Succeeds if `existing` is already the tag on version `wanted`.
@@ -96,7 +95,6 @@ pub(crate) async fn untag(session: &Arc<Session>, name: &str) -> Result<Tag> {
         }
         absent => drop(absent?),
     }
-    session.confirm_log().await?;
-    session.check_unmoved(&*session.state()?)?;
+    session.confirm_unmoved().await?;
     removed.as_ref().map(describe).ok_or_else(|| err!(NotFound, "there is no tag {name:?}"))
 }

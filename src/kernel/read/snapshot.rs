@@ -3,7 +3,6 @@
 //! A page comes from the first of these that has it: the local log, the cache, the remote. One that
 //! cannot be had and verified is an error, never zeros or an older page.
 
-use super::fetch;
 use crate::{
     PageIdx, Result,
     error::err,
@@ -12,11 +11,7 @@ use crate::{
     local::{Draft, State},
     point::format_time,
 };
-use bytes::Bytes;
-use std::sync::{
-    Arc,
-    atomic::{AtomicU32, Ordering},
-};
+use std::sync::{Arc, atomic::AtomicU32};
 
 /// A volume at one moment. Nothing written, pulled, compacted or collected later changes what it reads.
 pub struct Snapshot {
@@ -24,7 +19,7 @@ pub struct Snapshot {
     pub(in crate::kernel) state: Arc<State>,
     pub(in crate::kernel) view: View,
     /// How many pages it has had to wait for.
-    misses: AtomicU32,
+    pub(super) misses: AtomicU32,
 }
 
 #[derive(Clone)]
@@ -89,34 +84,6 @@ impl Snapshot {
             View::Past(content) => Some(content.time_ms),
             _ => self.state.base()?.map(|base| base.commit.time_ms),
         })
-    }
-
-    /// Reads a page. One that the volume grew past without writing is zeros.
-    pub fn read_page(&self, page: PageIdx) -> Task<Bytes> {
-        let mut bytes = vec![0; self.page_size() as usize];
-        match self.check(page, bytes.len()).and_then(|()| self.read_local(page.get(), &mut bytes)) {
-            Ok(false) => self.fetch(page.get()),
-            found => Task::done(found.map(|_| bytes.into())),
-        }
-    }
-
-    /// Reads a page into a buffer of its size, blocking if it has to be fetched.
-    pub fn read_into(&self, page: PageIdx, into: &mut [u8]) -> Result<()> {
-        self.check(page, into.len())?;
-        if !self.read_local(page.get(), into)? {
-            into.copy_from_slice(&self.fetch(page.get()).wait()?);
-        }
-        Ok(())
-    }
-
-    fn check(&self, page: PageIdx, buffer_len: usize) -> Result<()> {
-        self.session.runtime().check_process()?;
-        check_page(page, self.page_count(), buffer_len, self.page_size())
-    }
-
-    fn fetch(&self, page: u32) -> Task<Bytes> {
-        let misses = self.misses.fetch_add(1, Ordering::Relaxed);
-        self.run(async move |snapshot| fetch::on_miss(&snapshot, page, misses).await)
     }
 
     /// Starts `work` on a copy that reads from the remote that the database has now.
@@ -234,11 +201,6 @@ impl Snapshot {
     /// The pages of this version that `other` lacks or has differently. Both were taken at a point.
     pub(crate) fn changed_since(&self, other: &Self) -> Result<Vec<std::ops::Range<u32>>> {
         Ok(self.content()?.changed_since(other.content()?))
-    }
-
-    /// Reads pages given in ascending order, fetching the missing ones together.
-    pub(crate) fn read_pages(&self, pages: Vec<u32>) -> Task<Vec<u8>> {
-        self.run(async move |snapshot| fetch::read_many(&snapshot, &pages).await)
     }
 }
 

@@ -1,11 +1,11 @@
 //! Finding the version that a point means for an open database.
 
-use super::{pull, slot};
+use super::join;
 use crate::{
     Point, Result,
     error::err,
     format::{Content, Lsn},
-    kernel::context::Session,
+    kernel::{context::Session, read::download},
     volume::{
         Head, Volume,
         resolve::{Found, resolve},
@@ -19,7 +19,7 @@ pub(crate) async fn volume(session: &Session) -> Result<Volume> {
     if replica.base == Lsn::NONE
         && let Some(control) = session.remote.named(&replica.control.name).await?
     {
-        slot::adopt(session, control)?;
+        join::adopt(session, control)?;
     }
     Ok(session.volume(&session.state()?.replica))
 }
@@ -41,6 +41,6 @@ pub(crate) async fn find(session: &Arc<Session>, volume: &Volume, point: &Point)
         crate::testing::Race::JoinedToVolumeMidCommand.mark();
         return Err(err!(Stale, "the database has just been joined to another volume; try again"));
     }
-    let keep = |head: &Head| pull::keep_inline_pages(session, head);
+    let keep = |head: &Head| download::cache_inline_pages(session, head);
     resolve(volume, point, base.as_deref(), replica.floor.clone(), session.runtime().now_ms(), keep).await
 }

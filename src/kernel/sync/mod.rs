@@ -1,7 +1,22 @@
-//! Keeping a database in step with its remote: pushing, pulling, and recording what became of each commit.
+//! Keeping a database in step with its remote. Each file uses only those below it in this list.
+//!
+//! | file | job |
+//! | --- | --- |
+//! | `push`, `pull` | making a version of the local commits, and moving to the newest version |
+//! | `find` | which version a point means |
+//! | `build`, `upload` | making a commit object, and storing its pages |
+//! | `send` | publishing a commit so that it survives a crash |
+//! | `poll` | learning what the remote has |
+//! | `pending` | learning what became of a commit that was sent |
+//! | `join`, `divergence` | the first contact with a volume, and the error for having parted from it |
 
+pub(super) mod build;
+pub(super) mod divergence;
 pub(super) mod find;
+pub(super) mod join;
+pub(super) mod pending;
+pub(super) mod poll;
 pub(super) mod pull;
 pub(super) mod push;
-pub(super) mod slot;
+pub(super) mod send;
 pub(super) mod upload;

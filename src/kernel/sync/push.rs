@@ -1,139 +1,102 @@
 //! Pushing: folding the unpushed local commits into one remote commit.
 
 use super::{
-    pull::{self, PollDepth},
-    slot, upload,
+    build::{self, Changed},
+    divergence::divergence,
+    poll::poll,
+    send,
 };
 use crate::{
     Result,
-    format::{Commit, Extent, Lsn, Origin, PageMap, Source, Version, proto, segment::SegmentKind},
-    kernel::{context::Session, read::Snapshot},
-    local::Lock,
-    volume::{Head, NewCommit, Target, segment_kind_for},
+    format::{Lsn, proto, segment::SegmentKind},
+    kernel::{
+        context::Session,
+        read::{Snapshot, snapshot::View},
+    },
+    local::{Draft, Lock},
+    volume::{Head, poll::PollDepth, segment_kind_for},
 };
-use bytes::Bytes;
 use std::sync::Arc;
 
 /// Returns once every local commit made before the call is in the remote.
 pub(crate) async fn push(session: &Arc<Session>) -> Result<Lsn> {
-    let (_turn, session) = &slot::take_turn(session, Lock::Sync).await?;
-    push_in_turn(session).await
+    let (_guard, session) = &session.lock(Lock::Sync).await?;
+    push_locked(session).await
 }
 
-pub(crate) async fn push_in_turn(session: &Arc<Session>) -> Result<Lsn> {
-    slot::resolve_pending(session, true).await?;
+/// The same, for a caller that holds the `Sync` lock.
+pub(crate) async fn push_locked(session: &Arc<Session>) -> Result<Lsn> {
+    send::resolve_pending(session).await?;
     let mut state = session.state()?;
     if state.replica.diverged.is_some() {
         // The bucket may be back.
-        pull::poll(session, PollDepth::Thorough).await?;
+        poll(session, PollDepth::Thorough).await?;
         state = session.state()?;
     }
-    if let Some(error) = pull::divergence(&state) {
+    if let Some(error) = divergence(&state) {
         return Err(error);
     }
     if state.unpushed() == 0 {
         return Ok(state.replica.base);
     }
-    let large =
-        segment_kind_for(&session.runtime().platform, state.unpushed_pages()?.count(), state.page_size)
-            == SegmentKind::Push;
     drop(state);
-    let unbounded = session;
-    let session = &if large { session.clone() } else { session.bounded() };
-    let mut fields = slot::prepare(session, large).await?;
-
-    let snapshot = Snapshot::take(unbounded, None)?;
-    let state = &snapshot.state;
-    // Nothing is pushed before it is durable here.
-    session.sync_log().await?;
-    slot::date(session, &mut fields, state.time_ms).await?;
-    fields.transactions = state.unpushed();
-    if state.replica.replacement > Some(state.replica.pushed) {
-        fields.last_replacement = Some(fields.lsn);
-    }
-    let changed = Changed::new(state.unpushed_pages()?, &fields);
-    // More may have been committed since it was judged small.
-    let session = if segment_kind_for(&session.runtime().platform, changed.written.len(), state.page_size)
-        == SegmentKind::Push
-    {
-        unbounded
-    } else {
-        session
-    };
-    let (lsn, parent_hash) = (fields.lsn, fields.parent_hash.clone());
-    let object = build(&snapshot, fields, changed).await?;
-    let pending = proto::Pending { lsn, object, seq: Some(state.seq) };
-    drop(snapshot);
-    slot::send(session, pending, &parent_hash).await?;
+    let pushed = send_changes(session, Changes::Unpushed).await?;
     if session.config.cache_limit.is_some() {
         session.compact_log_aside().await?;
     }
-    Ok(lsn)
+    Ok(pushed.version.commit.lsn)
 }
 
-/// The version that `object`, a commit made here on the base of `snapshot`, will be.
-pub(crate) fn own_head(snapshot: &Snapshot, object: &Bytes) -> Result<Head> {
-    let (commit, _) = Commit::decode(object).map_err(|malformed| malformed.in_object("the new commit"))?;
-    let (floor, checkpoint) =
-        (commit.floor.clone(), snapshot.state.base()?.and_then(|base| base.checkpoint.clone()));
-    Ok(Head { version: Arc::new(Version::new(Arc::new(commit), checkpoint)), floor, frames: Bytes::new() })
+/// What a new version adds to the base.
+pub(crate) enum Changes {
+    /// The local commits that have not been pushed.
+    Unpushed,
+    /// A transaction that is still open, under `sync=commit`. Everything before it has been pushed.
+    Transaction(Arc<Draft>),
 }
 
-/// The pages that a commit sets.
-pub(crate) struct Changed {
-    /// Those to upload.
-    pub written: Vec<(u32, Origin)>,
-    /// Those that need no upload.
-    pub other: PageMap,
-}
-
-impl Changed {
-    /// `pages` are in ascending order, each with whether it is only zeros.
-    pub fn new(pages: impl Iterator<Item = (u32, bool)>, fields: &proto::Commit) -> Self {
-        let (origin, mut changed) =
-            (Origin::new(fields.lsn, fields.id), Self { written: Vec::new(), other: PageMap::default() });
-        for (page, zeros) in pages {
-            match zeros {
-                true => changed.other.push(Extent { pages: page..page + 1, origin, source: Source::Zeros }),
-                false => changed.written.push((page, origin)),
-            }
+/// Makes the next version, and returns it. The caller holds the `Sync` lock.
+pub(crate) async fn send_changes(session: &Arc<Session>, changes: Changes) -> Result<Head> {
+    let platform = &session.runtime().platform;
+    let is_large = |pages, page_size| segment_kind_for(platform, pages, page_size) == SegmentKind::Push;
+    let seems_large = match &changes {
+        Changes::Unpushed => {
+            let state = session.state()?;
+            is_large(state.unpushed_pages()?.count(), state.page_size)
         }
-        changed
-    }
-}
-
-pub(crate) async fn build(snapshot: &Snapshot, mut fields: proto::Commit, changed: Changed) -> Result<Bytes> {
-    let state = &snapshot.state;
-    let base = state.base()?;
-    if let Some(base) = base.filter(|base| base.commit.hash() == fields.parent_hash) {
-        // A checkpoint may have been adopted since the fields were taken.
-        let proto::Commit { since, checkpoint, .. } = base.successor();
-        (fields.since, fields.checkpoint) = (since, checkpoint);
-    }
-    let inherited = base.map(|base| base.changes()).unwrap_or_default();
-    encode(snapshot, &state.replica.control, fields, &inherited, changed).await
-}
-
-/// Uploads the changed pages of `snapshot` into the volume of `control`, and encodes the commit
-/// that lays them over `inherited`.
-pub(crate) async fn encode(
-    snapshot: &Snapshot,
-    control: &proto::Control,
-    mut fields: proto::Commit,
-    inherited: &PageMap,
-    changed: Changed,
-) -> Result<Bytes> {
-    let (session, page_size) = (&snapshot.session, snapshot.page_size());
-    let target = Target {
-        volume: control.volume,
-        kind: segment_kind_for(&session.runtime().platform, changed.written.len(), page_size),
-        slot: fields.lsn.0,
-        page_size,
-        cipher: session.cipher(control)?,
+        Changes::Transaction(draft) => is_large(draft.pages().len(), draft.page_size),
     };
-    let uploaded = upload::upload(snapshot, &changed.written, &target).await?;
-    fields.page_size = page_size;
-    fields.page_count = snapshot.page_count();
-    let writer = snapshot.state.replica.writer;
-    NewCommit { fields, inherited, unstored: changed.other, uploaded, writer }.encode(&target.cipher)
+    // A small commit is a few requests, which share one `timeout`. A large one takes as long as it needs.
+    let bounded = if seems_large { session.clone() } else { session.bounded() };
+    let mut fields = send::prepare(&bounded, seems_large).await?;
+
+    let mut snapshot = Snapshot::take(session, None)?;
+    let state = snapshot.state.clone();
+    let volume = bounded.volume(&state.replica);
+    let (changed, seq) = match changes {
+        Changes::Unpushed => {
+            // Nothing is pushed before it is durable here.
+            session.db.sync_log().await?;
+            volume.date(&mut fields, state.time_ms).await?;
+            fields.transactions = state.unpushed();
+            if state.replica.replacement > Some(state.replica.pushed) {
+                fields.last_replacement = Some(fields.lsn);
+            }
+            (Changed::new(state.unpushed_pages()?, &fields), Some(state.seq))
+        }
+        Changes::Transaction(draft) => {
+            volume.date(&mut fields, session.db.now_ms()).await?;
+            fields.transactions = 1;
+            snapshot.view = View::Drafted(draft.clone());
+            (Changed::new(draft.changed_pages(), &fields), None)
+        }
+    };
+    // More may have been committed since it was judged small.
+    let sender = if is_large(changed.written.len(), snapshot.page_size()) { session } else { &bounded };
+    let parent_hash = fields.parent_hash.clone();
+    let object = build::on_base(&snapshot, fields, changed).await?;
+    let head = build::own_head(&snapshot, &object)?;
+    drop((snapshot, state));
+    send::send(sender, proto::Pending { lsn: head.version.commit.lsn, object, seq }, &parent_hash).await?;
+    Ok(head)
 }

@@ -5,7 +5,7 @@ use crate::{
     format::{Origin, segment::SegmentKind},
     kernel::read::{Snapshot, fetch},
     platform::memory,
-    volume::{Target, Uploaded, pages_per_segment},
+    volume::{Progress, Target, Uploaded, pages_per_segment},
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -18,7 +18,7 @@ pub(crate) async fn upload(
     target: &Target,
 ) -> Result<Uploaded> {
     if target.kind != SegmentKind::Inline {
-        snapshot.session.db.expect_progress(labels.len() as u64 * u64::from(target.page_size));
+        snapshot.session.db.expect(labels.len() as u64 * u64::from(target.page_size));
     }
     let chunks = labels.chunks(pages_per_segment(&snapshot.session.runtime().platform, target.page_size));
     let segments: Vec<_> = chunks.map(|labels| upload_segment(snapshot, labels, target)).collect();
@@ -29,12 +29,12 @@ pub(crate) async fn upload(
 async fn upload_segment(snapshot: &Snapshot, labels: &[(u32, Origin)], target: &Target) -> Result<Uploaded> {
     let (session, runtime) = (&snapshot.session, snapshot.session.runtime());
     let is_inline = target.kind == SegmentKind::Inline;
-    let _turn =
+    let _permit =
         if is_inline { None } else { Some(runtime.uploads.acquire_many(memory::transfer_weight()).await) };
     let pages = fetch::read_many(snapshot, &labels.iter().map(|label| label.0).collect::<Vec<_>>()).await?;
     let uploaded = target.store(&session.remote, &runtime.platform, labels, pages.into()).await?;
     if !is_inline {
-        session.db.advance_progress(labels.len() as u64 * u64::from(target.page_size));
+        session.db.advance(labels.len() as u64 * u64::from(target.page_size));
     }
     Ok(uploaded)
 }

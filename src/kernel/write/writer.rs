@@ -171,10 +171,10 @@ impl Writer {
         session.db.wrote.store(true, Ordering::Relaxed);
         exit::note_commit();
         if session.config.sync == SyncMode::Commit {
-            return session.run(async move |_| commit_remotely(snapshot, draft, lock.guard()).await);
+            return session.run(async move |session| commit_remotely(&session, draft, lock.guard()).await);
         }
         // Committing on a version that is known to be overtaken could only diverge.
-        if !prepared && session.pulls_unasked() && pull::catch_up(&session, lock.guard()) {
+        if !prepared && session.config.pulls_unasked() && pull::catch_up(&session, lock.guard()) {
             return Task::done(Err(err!(
                 Stale,
                 "another machine committed first; try the transaction again"

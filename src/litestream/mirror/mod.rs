@@ -15,8 +15,8 @@ use super::{
     source::{Source, View},
 };
 use crate::{
-    Error, ErrorKind, Handle, PageIdx, Result, Snapshot, Writer, error::err, kernel::Runtime,
-    options::Config, report::SyncState, store::Location,
+    Error, ErrorKind, Handle, PageIdx, Result, Snapshot, Writer, error::err, options::Config,
+    report::SyncState, store::Location,
 };
 use hashes::{Hash, Hashes};
 use state::{Lineage, State};
@@ -61,7 +61,7 @@ impl Mirror {
                 let found = replica.volume(&config, config.name_of(path))?.map(|control| control.name);
                 config.name = found.or(replica.name.clone()).or(Some(config.name_of(path)));
                 state.discard_volume()?;
-                Handle::open_in(Runtime::global(), state.volume(), config.clone()).wait()?
+                Handle::open_with(state.volume(), config.clone()).wait()?
             }
         };
         let status = handle.status()?;
@@ -189,7 +189,7 @@ fn resume(state: &State, database: &Database, mut config: Config) -> Result<Opti
         return Ok(None);
     }
     config.remote = None;
-    let handle = Handle::open_in(Runtime::global(), state.volume(), config).wait()?;
+    let handle = Handle::open_with(state.volume(), config).wait()?;
     let (status, replica, lineage) = (handle.status()?, &database.replica, state.lineage());
     let moved = status.remote != replica.location.to_string()
         || replica.name.as_ref().is_some_and(|name| *name != status.name);

@@ -244,7 +244,7 @@ impl Job {
         let mut config = replica.config(&real_path(path).unwrap_or_else(|_| self.output.clone()))?;
         let Some(control) = replica.volume(&config, config.name_of(path))? else { return Ok(None) };
         (config.name, config.read_only, config.must_exist) = (Some(control.name), true, true);
-        let handle = Handle::open_in(Runtime::global(), self.staging.volume(), config).wait()?;
+        let handle = Handle::open_with(self.staging.volume(), config).wait()?;
         let newest =
             Lineage { volume: control.volume.to_string(), version: handle.snapshot().wait()?.version() };
         Ok((newest.version > 0).then_some(Volume { handle, newest, created_ms: control.created_ms }))

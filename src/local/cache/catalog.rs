@@ -23,7 +23,7 @@ pub(crate) struct Catalog {
     commits: Keyspace,
     database: Database,
     _seal: SealOnDrop,
-    _turn: Guard,
+    _guard: Guard,
 }
 
 impl Catalog {
@@ -33,7 +33,7 @@ impl Catalog {
         if memory::is_scarce() || memory::require(MAX_BYTES as usize).is_err() {
             return None;
         }
-        let turn = log.locks.try_lock(Lock::Catalog).ok()??;
+        let guard = log.locks.try_lock(Lock::Catalog).ok()??;
         log.check_in_place().ok()?;
         let path = log.dir.join(NAME);
         // The folder's owner could not remove files that fjall made for someone else, such as root.
@@ -45,7 +45,7 @@ impl Catalog {
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => None,
             _ => open_fjall(&path),
         })?;
-        Some(Self { commits, database, _seal: SealOnDrop(path), _turn: turn })
+        Some(Self { commits, database, _seal: SealOnDrop(path), _guard: guard })
     }
 
     pub fn get(&self, volume: VolumeId, lsn: Lsn) -> Option<Commit> {

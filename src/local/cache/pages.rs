@@ -197,7 +197,7 @@ impl Cache {
         let (page_size, stride) = (bytes.len(), (LABEL_BYTES + bytes.len()) as u64);
         let capacity = limit.map_or(u64::MAX, |limit| limit / stride).clamp(1, (u32::MAX - 1).into()) as u32;
 
-        let _turn = log.locks.lock(Lock::Cache, PATIENCE)?;
+        let _guard = log.locks.lock(Lock::Cache, PATIENCE)?;
         log.check_in_place()?;
         let files = self.open_to_store(&log.dir, tier, page_size, u64::from(capacity) * stride)?;
         let [map, slots] = &files;
@@ -292,7 +292,7 @@ impl Cache {
     /// Does a few slots from `first` on, so that others are not kept from storing. Returns the next.
     fn erase_some(&self, log: &PageLog, tier: CacheTier, first: u32) -> Result<Option<u32>> {
         const SLOTS_AT_ONCE: u32 = 1024;
-        let (_turn, state) = (log.locks.lock(Lock::Cache, PATIENCE)?, log.current()?);
+        let (_guard, state) = (log.locks.lock(Lock::Cache, PATIENCE)?, log.current()?);
         log.check_in_place()?;
         let files = open(&log.dir, tier)?;
         files.iter().try_for_each(|files| self.follow(tier, files))?;

@@ -5,11 +5,11 @@ use super::{
     page_log::PATIENCE,
     record::{HEADER_BYTES, Kind, Record},
     recover::pages_are_intact,
+    replica::Update,
 };
 use crate::{
     Error, ErrorKind, Result,
     error::{err, lock},
-    format::proto,
     local::{Guard, Lock, PageLog, State},
 };
 use bytes::Bytes;
@@ -61,26 +61,32 @@ impl PageLog {
         Ok(())
     }
 
-    /// Adds the replica state record that `change` makes of the newest state, if it makes one. It is not synced.
+    /// Adds a record of what `change` does to the newest replica state, unless that is nothing. It is not synced.
     ///
-    /// A record that moves the content needs the writer's lock. Without `writer`, it is taken for
-    /// the moment, or the call fails as busy.
-    pub fn relink(
+    /// A change that moves the content needs the writer's lock. Without `writer`, it is taken for the moment,
+    /// or the call fails as busy.
+    pub fn update_replica_state<T>(
         &self,
         writer: Option<&Guard>,
-        change: impl FnOnce(&State) -> Result<Option<proto::ReplicaRecord>>,
-    ) -> Result<()> {
+        change: impl FnOnce(&mut Update) -> Result<T>,
+    ) -> Result<T> {
         let appender = self.appender()?;
-        let Some(record) = change(&*appender.state()?)? else { return Ok(()) };
+        let before = appender.state()?;
+        let mut update = Update::new(&before);
+        let answer = change(&mut update)?;
+        let Some(record) = update.into_record() else { return Ok(answer) };
         #[cfg(test)]
-        super::replica::check_transition(&*appender.state()?, &record);
-        let append =
-            || appender.append(Kind::Replica, &[], |_| record.encode_to_vec().into(), false).map(drop);
+        super::replica::check_transition(&before, &record);
+        // With no other reference to the state, the record changes it in place.
+        drop(before);
+        let append = || appender.append(Kind::Replica, &[], |_| record.encode_to_vec().into(), false);
         if record.r#move.is_none() || writer.is_some() {
-            return append();
+            append()?;
+        } else {
+            let busy = || err!(Busy, "cannot move to another version while a write transaction is open");
+            appender.as_writer(append)?.ok_or_else(busy)??;
         }
-        let busy = || err!(Busy, "cannot move to another version while a write transaction is open");
-        appender.as_writer(append)?.ok_or_else(busy)?
+        Ok(answer)
     }
 
     /// Makes everything published so far durable. Writers are not held up meanwhile.

@@ -36,7 +36,7 @@ pub(crate) enum Occasion {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Pressure {
     None,
-    /// Tidy in the background.
+    /// Compact in the background.
     Due,
     /// The background has not kept up, so the writer must wait for it.
     Urgent,
@@ -85,7 +85,7 @@ impl PageLog {
         if due(&*self.current()?)? == (false, false) {
             return Ok(());
         }
-        let (_turn, state) = self.begin_tidying()?;
+        let (_guard, state) = self.begin_compaction()?;
         match due(&state)? {
             (true, _) => {
                 // Once diverged, the remote may let go of the base, so its pages stay.
@@ -99,15 +99,15 @@ impl PageLog {
 
     /// Compacts the log whatever its size, which leaves it with no outdated page.
     pub fn compact_now(&self) -> Result<()> {
-        let (_turn, state) = self.begin_tidying()?;
+        let (_guard, state) = self.begin_compaction()?;
         self.compact_or_clean_up(state, false)
     }
 
-    fn begin_tidying(&self) -> Result<(Guard, Arc<State>)> {
-        let turn = self.locks.lock(Lock::Compact, PATIENCE)?;
+    fn begin_compaction(&self) -> Result<(Guard, Arc<State>)> {
+        let guard = self.locks.lock(Lock::Compact, PATIENCE)?;
         self.check_in_place()?;
         // Taking the lock finishes a switch that was left undone, whose generation must not be made again.
-        Ok((turn, self.appender()?.state()?))
+        Ok((guard, self.appender()?.state()?))
     }
 
     fn compact_or_clean_up(&self, state: Arc<State>, evict: bool) -> Result<()> {
@@ -123,7 +123,7 @@ impl PageLog {
         if !self.index_is_due(&*self.current()?, Occasion::ReaderCloses) {
             return Ok(());
         }
-        let Some(_turn) = self.locks.try_lock(Lock::Compact)? else { return Ok(()) };
+        let Some(_guard) = self.locks.try_lock(Lock::Compact)? else { return Ok(()) };
         self.check_in_place()?;
         self.save_index(&*self.current()?)
     }

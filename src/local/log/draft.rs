@@ -155,6 +155,14 @@ impl Draft {
         pages
     }
 
+    /// The pages that differ from the snapshot, in order, each with whether it was only skipped over, and is zeros.
+    pub fn changed_pages(&self) -> impl Iterator<Item = (u32, bool)> {
+        let written = self.pages();
+        let kept: Vec<_> = written.iter().copied().take_while(|&page| page <= self.kept).collect();
+        let pages = kept.into_iter().chain(self.kept + 1..self.page_count + 1);
+        pages.map(move |page| (page, written.binary_search(&page).is_err()))
+    }
+
     /// Every page written, given where the buffer will be. A rewritten page is listed as it was spilled.
     fn written(&self, buffer_at: u64) -> impl Iterator<Item = Written> + '_ {
         let spilled = self.spilled.iter().flat_map(|spilled| spilled.table.after(0)).flatten();

@@ -3,8 +3,7 @@
 
 use super::{
     log_file::{self, HEADER_BYTES},
-    patch,
-    record::{CommitMeta, Kind, Record, page_checksum},
+    record::{CommitMeta, Kind, Record},
 };
 use crate::format::{Decoded, is_page_size, proto};
 use bytes::Bytes;
@@ -56,10 +55,7 @@ fn describe_record(log: &Bytes, record: &Record) -> Value {
 
 fn describe_commit(log: &Bytes, meta: &[u8]) -> Option<Value> {
     let (commit, written) = CommitMeta::decode(meta).filter(|(commit, _)| is_page_size(commit.page_size))?;
-    let damaged = written.clone().filter(|written| {
-        let page = patch::page_at(log, written.offset, commit.page_size as usize);
-        page.map(|page| page_checksum(&page)) != Some(written.checksum)
-    });
+    let damaged = written.clone().filter(|written| !written.is_intact(log, commit.page_size));
     Some(json!({
         "seq": commit.seq,
         "time_ms": commit.time_ms,

@@ -47,7 +47,7 @@ pub(crate) struct PageLog {
     pub dir: Dir,
     pub shared: SharedMemory<Shared>,
     pub locks: Arc<Locks>,
-    pub(super) platform: Platform,
+    pub platform: Platform,
     /// The newest state that this process has replayed.
     pub(super) replayed: Mutex<Option<Arc<State>>>,
     /// After a failed compaction, the tail from which to try again.

@@ -3,6 +3,7 @@
 //! The header's checksum covers everything but the pages, which have their own, and is bound to the
 //! file and the offset. So neither a page's content nor a stale block can pass for a record.
 
+use super::patch;
 use bytes::{Buf, BufMut, Bytes};
 use std::ops::Range;
 
@@ -120,6 +121,14 @@ pub(super) struct Written {
     pub page: u32,
     pub checksum: u32,
     pub offset: u64,
+}
+
+impl Written {
+    /// Whether `log` has the page, and it passes its checksum.
+    pub fn is_intact(&self, log: &[u8], page_size: u32) -> bool {
+        let page = patch::page_at(log, self.offset, page_size as usize);
+        page.is_some_and(|page| page_checksum(&page) == self.checksum)
+    }
 }
 
 impl CommitMeta {

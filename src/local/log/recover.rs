@@ -6,8 +6,7 @@
 
 use super::{
     log_file::NEXT,
-    patch,
-    record::{ALIGNMENT, CommitMeta, HEADER_BYTES, Kind, Record, page_checksum},
+    record::{ALIGNMENT, CommitMeta, HEADER_BYTES, Kind, Record},
 };
 use crate::{
     Result,
@@ -108,12 +107,8 @@ impl Record {
 pub(super) fn pages_are_intact(log: &[u8], record: &Record) -> bool {
     let commit = CommitMeta::decode(&record.meta).filter(|_| record.kind == Kind::Commit);
     commit.is_none_or(|(commit, mut pages)| {
-        is_page_size(commit.page_size)
-            && pages.all(|written| {
-                let page =
-                    patch::page_at(&log[..record.end() as usize], written.offset, commit.page_size as usize);
-                page.is_some_and(|page| page_checksum(&page) == written.checksum)
-            })
+        let log = &log[..record.end() as usize];
+        is_page_size(commit.page_size) && pages.all(|written| written.is_intact(log, commit.page_size))
     })
 }
 

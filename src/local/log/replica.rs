@@ -18,15 +18,19 @@
 //!     any state ── lose_history ──▶ HistoryLost ── reset, or the remote is put back ──▶ as before
 //! ```
 //!
-//! Tests and the simulation check every change against the rules in `check_transition`.
+//! Each arrow is a method of [`Update`]. Tests and the simulation check every change against the rules in
+//! `check_transition`.
 
 use crate::{
+    Result,
     format::{
-        Lsn,
-        proto::{Control, Floor, Pending, ReplicaState},
+        Lsn, Version,
+        proto::{Control, Floor, Image, Move, Pending, ReplicaRecord, ReplicaState},
     },
     local::State,
 };
+use bytes::Bytes;
+use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum SyncPhase<'a> {
@@ -83,92 +87,174 @@ impl ReplicaState {
         self.pending.as_ref().is_some_and(|pending| !pending.is_push())
     }
 
+    fn set_base(&mut self, version: &Version) {
+        self.base = version.commit.lsn;
+        self.commit = version.commit.envelope.clone();
+        self.newest = self.newest.max(self.base);
+    }
+}
+
+impl Image {
+    /// The first record of a new log, which follows the volume of `control` in `remote`. `writer` is random.
+    pub fn new(remote: String, control: Control, writer: u64) -> Self {
+        Self { replica: ReplicaState { remote, control, writer, ..Default::default() }, ..Default::default() }
+    }
+
+    /// Starts the log at `base`, rather than empty.
+    pub fn start_at(&mut self, base: &Version, floor: &Floor) {
+        self.replica.set_base(base);
+        self.replica.floor = floor.clone();
+        self.checkpoint = checkpoint_of(base);
+        self.page_size = base.commit.page_size;
+        self.page_count = base.commit.page_count;
+    }
+}
+
+/// A change to the replica state, in the making. Its methods are the only transitions that there are.
+pub(crate) struct Update<'a> {
+    /// The log without this change.
+    pub before: &'a State,
+    replica: ReplicaState,
+    /// The base's checkpoint, if that changes.
+    checkpoint: Option<Bytes>,
+    moved: Option<Move>,
+}
+
+impl<'a> Update<'a> {
+    pub(super) fn new(before: &'a State) -> Self {
+        Self { before, replica: (*before.replica).clone(), checkpoint: None, moved: None }
+    }
+
+    /// `None` if nothing has changed.
+    pub(super) fn into_record(self) -> Option<ReplicaRecord> {
+        let Self { before, replica, checkpoint, moved } = self;
+        let has_changed = replica != *before.replica || checkpoint.is_some() || moved.is_some();
+        has_changed.then_some(ReplicaRecord { replica, checkpoint, r#move: moved })
+    }
+
     /// The remote has been seen to refuse an overwrite.
     pub fn mark_proven(&mut self) {
-        self.proven = true;
+        self.replica.proven = true;
     }
 
     /// Joins a database that has no base to the volume of `control`. Any other is left as it is.
     pub fn adopt_volume(&mut self, control: Control) {
+        let replica = &mut self.replica;
         // A pending commit belongs to the volume that it was made for.
-        if self.base == Lsn::NONE && self.pending.is_none() && self.control != control {
-            self.control = control;
-            self.floor = Floor::default();
-            self.newest = Lsn::NONE;
+        if replica.base == Lsn::NONE && replica.pending.is_none() && replica.control != control {
+            replica.control = control;
+            replica.floor = Floor::default();
+            replica.newest = Lsn::NONE;
         }
     }
 
     pub fn begin_send(&mut self, pending: Pending) {
-        self.pending = Some(pending);
+        self.replica.pending = Some(pending);
     }
 
     /// Forgets `pending`, which cannot have reached the remote. Another process may have done so already.
     pub fn abandon_send(&mut self, pending: &Pending) {
-        self.pending.take_if(|held| held == pending);
+        self.replica.pending.take_if(|held| held == pending);
     }
 
-    /// The outcome of the pending commit is known. `pushed` is the last local commit in it, if it won.
-    pub fn finish_send(&mut self, pushed: Option<u64>) {
-        self.pending = None;
-        self.pushed = pushed.unwrap_or(self.pushed);
+    /// The outcome of the pending commit is known, and the base stays. Either it lost, or it was not made from
+    /// local commits, and so is pulled like anyone else's.
+    pub fn finish_send(&mut self) {
+        self.replica.pending = None;
+    }
+
+    /// The pending commit won, and is `version`. It holds the local commits up to `seq`.
+    pub fn finish_push(&mut self, seq: u64, version: &Version) {
+        self.finish_send();
+        self.replica.pushed = seq;
+        self.rebase(version);
     }
 
     /// The remote has the base's history, and has got at least as far as `newest` and `floor`.
     pub fn heard_from_remote(&mut self, newest: Lsn, floor: &Floor) {
-        self.diverged = None;
-        self.newest = self.newest.max(newest);
+        self.replica.diverged = None;
+        self.replica.newest = self.replica.newest.max(newest);
         self.keep_higher_floor(floor);
     }
 
     /// Answers can arrive out of order, and a floor only ever rises.
     pub fn keep_higher_floor(&mut self, floor: &Floor) {
-        if floor.number > self.floor.number {
-            self.floor = floor.clone();
+        if floor.number > self.replica.floor.number {
+            self.replica.floor = floor.clone();
         }
     }
 
     pub fn lose_history(&mut self, why: String) {
-        self.diverged = Some(why);
+        self.replica.diverged = Some(why);
     }
 
-    /// The content is being replaced by a remote version's, as the change numbered `seq`.
-    pub fn move_to_remote_version(&mut self, seq: u64, floor: &Floor) {
-        self.pushed = seq;
+    /// Takes `version` as the base, and leaves the content as it is.
+    pub fn rebase(&mut self, version: &Version) {
+        self.replica.set_base(version);
+        self.checkpoint =
+            Some(checkpoint_of(version)).filter(|object| object != self.before.checkpoint_object());
+    }
+
+    /// Makes `version` the whole content. Those of the log's pages that it has too are kept.
+    pub fn move_to(&mut self, version: &Version, floor: &Floor) -> Result<()> {
+        let (before, commit) = (self.before, &version.commit);
+        let mut dropped = Vec::new();
+        if before.pages_held() > 0 {
+            let is_comparable = |base: &&Arc<Version>| {
+                base.commit.volume == commit.volume && before.page_size == commit.page_size
+            };
+            match before.base()?.filter(is_comparable) {
+                Some(base) => dropped = version.content().changed_since(base.content()),
+                None => dropped.push(1..u32::MAX),
+            }
+            dropped.extend(before.unpushed_pages()?.map(|(page, _)| page..page + 1));
+        }
+        let dropped = dropped.into_iter().flat_map(|pages| [pages.start, pages.end]).collect();
+        self.moved = Some(Move { page_size: commit.page_size, page_count: commit.page_count, dropped });
+        // The move itself counts as a change of content.
+        self.replica.pushed = before.seq + 1;
         self.heard_from_remote(Lsn::NONE, floor);
+        self.rebase(version);
+        Ok(())
     }
 
     /// The content is about to move other than forwards, so SQLite must drop what it has cached.
     pub fn rewind(&mut self) {
-        self.rewinds += 1;
+        self.replica.rewinds += 1;
     }
 
     /// Forgets all that was known of the remote, to follow the volume of `control` instead.
     pub fn reset(&mut self, control: Control, floor: Floor) {
-        self.control = control;
-        self.floor = floor;
-        self.pending = None;
-        self.newest = Lsn::NONE;
+        self.replica.control = control;
+        self.replica.floor = floor;
+        self.replica.pending = None;
+        self.replica.newest = Lsn::NONE;
         self.rewind();
     }
 
     /// The volume has been copied to `remote`, where it has `floor`.
     pub fn switch_remote(&mut self, remote: String, floor: Floor) {
-        self.remote = remote;
-        self.floor = floor;
+        self.replica.remote = remote;
+        self.replica.floor = floor;
         // Copying a version proved the new remote. If there was none to copy, the first push will.
-        self.proven = self.newest != Lsn::NONE;
+        self.replica.proven = self.replica.newest != Lsn::NONE;
     }
 
-    /// The local commit `seq` replaces the content with another file's.
+    /// The next local commit replaces the content with another file's.
     #[cfg(feature = "cli")]
-    pub fn announce_replacement(&mut self, seq: u64) {
-        self.replacement = Some(seq);
+    pub fn announce_replacement(&mut self) {
+        self.replica.replacement = Some(self.before.seq + 1);
     }
+}
+
+/// Empty if it has none.
+fn checkpoint_of(version: &Version) -> Bytes {
+    version.checkpoint.as_ref().map(|checkpoint| checkpoint.object.clone()).unwrap_or_default()
 }
 
 /// Panics unless `record` may follow `state`.
 #[cfg(test)]
-pub(super) fn check_transition(state: &State, record: &crate::format::proto::ReplicaRecord) {
+pub(super) fn check_transition(state: &State, record: &ReplicaRecord) {
     let (before, after) = (&*state.replica, &record.replica);
     let seq = state.seq + u64::from(record.r#move.is_some());
     assert!(after.base <= after.newest, "the base is newer than the newest known version");

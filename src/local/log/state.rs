@@ -89,17 +89,14 @@ impl State {
         base.as_ref().map(Some).map_err(|malformed| malformed.clone().in_object(self.log.file.path.display()))
     }
 
-    /// A record that replaces the replica state, and the base too if one is given.
-    pub fn relink(&self, mut replica: proto::ReplicaState, base: Option<&Version>) -> proto::ReplicaRecord {
-        let mut checkpoint = None;
-        if let Some(base) = base {
-            (replica.base, replica.commit) = (base.commit.lsn, base.commit.envelope.clone());
-            replica.newest = replica.newest.max(replica.base);
-            let object =
-                base.checkpoint.as_ref().map(|checkpoint| checkpoint.object.clone()).unwrap_or_default();
-            checkpoint = (object != self.checkpoint.0).then_some(object);
-        }
-        proto::ReplicaRecord { replica, checkpoint, r#move: None }
+    /// The base's checkpoint as it is stored. Empty if it has none.
+    pub(super) fn checkpoint_object(&self) -> &Bytes {
+        &self.checkpoint.0
+    }
+
+    /// Fails if the volume uses a feature that only a later release may write.
+    pub fn check_features(&self) -> Result<()> {
+        self.base()?.map_or(Ok(()), |base| base.commit.check_writable())
     }
 
     pub fn has(&self, page: u32) -> Result<bool> {

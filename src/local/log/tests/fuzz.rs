@@ -84,13 +84,7 @@ fn busy_example() -> (Folder, PageLog) {
     let ((folder, log), remote) = (example(), Example::plain());
     let checkpoint = Arc::new(Checkpoint::decode(&remote.checkpoint).unwrap());
     let base = Version::new(Arc::new(Commit::decode(&remote.commits[1]).unwrap().0), Some(checkpoint));
-    let pull = |state: &State| {
-        let record =
-            state.relink(proto::ReplicaState { pushed: state.seq + 1, ..Default::default() }, Some(&base));
-        let moved = proto::Move { page_size: PAGE_SIZE as u32, page_count: 3, dropped: vec![1, 2] };
-        Ok(Some(proto::ReplicaRecord { r#move: Some(moved), ..record }))
-    };
-    log.relink(None, pull).unwrap();
+    log.update_replica_state(None, |update| update.move_to(&base, &proto::Floor::default())).unwrap();
     commit(&log, 5);
     commit_patch(&log);
     (folder, log)
@@ -98,6 +92,8 @@ fn busy_example() -> (Folder, PageLog) {
 
 /// Recovers the log in `folder`, and does with it what readers, pushes and writers do.
 fn use_log(folder: &Folder) {
+    #[cfg(feature = "cli")]
+    let _ = crate::local::inspect::describe(&folder.read("log"));
     let Ok(log) = folder.open(None) else { return };
     let state = log.current().unwrap();
     assert!(is_page_size(state.page_size));

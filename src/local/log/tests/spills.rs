@@ -20,7 +20,7 @@ fn a_transaction_reads_and_commits_what_it_last_wrote() {
                 let number = dice.u32(1..=PAGES);
                 match dice.u32(0..200) {
                     0 => log.compact(log.current().unwrap(), false).unwrap(),
-                    1 => publish_a_link(&log),
+                    1 => publish_a_record(&log),
                     2 => draft.prepare(&log, false).unwrap(),
                     3 => {
                         draft.resize(number);
@@ -60,10 +60,14 @@ fn rewritten_pages_that_cannot_be_replaced_do_not_gather_in_memory() {
     for byte in [7, 8] {
         (1..=1000).for_each(|page| draft.write(&log, &state, page, &[byte; PAGE_SIZE]).unwrap());
         assert!(draft.pages_in_memory() < 40);
-        publish_a_link(&log);
+        publish_a_record(&log);
     }
 }
 
-fn publish_a_link(log: &PageLog) {
-    log.relink(None, |now| Ok(Some(now.relink((*now.replica).clone(), None)))).unwrap();
+fn publish_a_record(log: &PageLog) {
+    log.update_replica_state(None, |update| {
+        update.rewind();
+        Ok(())
+    })
+    .unwrap();
 }

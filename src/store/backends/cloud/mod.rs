@@ -112,7 +112,7 @@ impl BucketStore {
         &self,
         send: impl Fn(Arc<Client>) -> F,
     ) -> Attempt<T> {
-        let _turn = self.requests.acquire().await;
+        let _permit = self.requests.acquire().await;
         let client = self.client(None).await?;
         let result = send(client.clone()).await;
         if matches!(result, Err(StoreError::Refused(_)))

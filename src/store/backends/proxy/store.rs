@@ -133,7 +133,7 @@ impl Store for ProxyStore {
         if self.caller.uncached {
             request = request.header(header::CACHE_CONTROL, "no-cache");
         }
-        let _turn = self.endpoint.requests.acquire().await;
+        let _permit = self.endpoint.requests.acquire().await;
         let (mut response, mut body) = (send(request).await?, Vec::new());
         if response.status() == StatusCode::RANGE_NOT_SATISFIABLE {
             return Ok(Bytes::new());
@@ -150,19 +150,19 @@ impl Store for ProxyStore {
     }
 
     async fn create(&self, key: &str, object: Bytes) -> Attempt<()> {
-        let _turn = self.endpoint.requests.acquire().await;
+        let _permit = self.endpoint.requests.acquire().await;
         send(self.object(Method::PUT, key)?.body(object)).await.map(drop)
     }
 
     async fn delete(&self, key: &str) -> Attempt<()> {
-        let _turn = self.endpoint.requests.acquire().await;
+        let _permit = self.endpoint.requests.acquire().await;
         send(self.object(Method::DELETE, key)?).await.map(drop)
     }
 
     async fn list(&self, folder: &str, first_few: bool, page: Option<String>) -> Attempt<Listing> {
         let path = std::iter::once("folders").chain(folder.split('/'));
         let query = [("few", first_few.then(|| "true".into())), ("page", page)];
-        let _turn = self.endpoint.requests.acquire().await;
+        let _permit = self.endpoint.requests.acquire().await;
         json(send(self.request(Method::GET, path, &query)?).await?).await
     }
 

@@ -3,17 +3,16 @@
 //! The volume, or one of its ancestors, may be in use there already. Then the copy only ever extends
 //! the same history, and relies on nothing that a collection there may be deleting.
 
+use super::{Progress, Volume, poll::descends};
 use crate::{
-    Error, Result,
+    Error, Key, Result,
     error::err,
     format::{
         Lsn, Pin, PinLabel, Version, envelope,
         keys::{self, Folder},
-        proto::{Control, Floor, ReplicaState},
+        proto::{Control, Floor},
     },
-    kernel::{context::Session, sync::pull},
     store::{Listed, Remote},
-    volume::Volume,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use std::{
@@ -24,17 +23,19 @@ use std::{
 const PARALLEL_COPIES: usize = 8;
 
 /// Copies what `to` lacks of the volume, less its forks, and of its ancestors what it needs. Returns
-/// the number of objects copied.
-pub(crate) async fn copy_volume(session: &Session, to: &Remote) -> Result<u64> {
-    let replica = session.state()?.replica.clone();
-    if replica.newest == Lsn::NONE {
-        return Ok(0);
-    }
-    let theirs = Volume::new(to.clone(), replica.control.clone(), session.key.as_ref());
-    let copy = Copy { session, ours: session.volume(&replica), theirs };
+/// the number of objects copied. `is_history_lost` is as for [`descends`].
+pub(crate) async fn copy_volume(
+    ours: &Volume,
+    to: &Remote,
+    key: Option<&Key>,
+    is_history_lost: bool,
+    progress: &dyn Progress,
+) -> Result<u64> {
+    let theirs = Volume { remote: to.clone(), ..ours.clone() };
+    let copy = Copy { ours, theirs, key, progress };
     // Without its name, what is there is only a copy that was interrupted.
-    match to.named(&replica.control.name).await? {
-        Some(_) => copy.extend(&replica).await,
+    match to.named(&ours.control.name).await? {
+        Some(_) => copy.extend(is_history_lost).await,
         None => copy.afresh().await,
     }
 }
@@ -51,9 +52,10 @@ pub(crate) async fn lacking_tag(ours: &Volume, theirs: &Volume) -> Result<Option
 }
 
 struct Copy<'a> {
-    session: &'a Session,
-    ours: Volume,
+    ours: &'a Volume,
     theirs: Volume,
+    key: Option<&'a Key>,
+    progress: &'a dyn Progress,
 }
 
 impl Copy<'_> {
@@ -86,11 +88,11 @@ impl Copy<'_> {
 
     /// Adds to a volume that is in use. It takes commits and checkpoints in the order that they were
     /// made, to be whole at every step and to let a writer there win or lose each slot.
-    async fn extend(&self, replica: &ReplicaState) -> Result<u64> {
+    async fn extend(&self, is_history_lost: bool) -> Result<u64> {
         // Listed before the two are compared, so that a commit made there since is met, and not passed over.
         let checkpoints = self.absent(Folder::Checkpoints).await?;
         let (log, segments) = (self.absent(Folder::Log).await?, self.absent(Folder::Segments).await?);
-        let extensible = can_extend(&self.theirs, &self.ours, replica).await?;
+        let extensible = can_extend(&self.theirs, self.ours, is_history_lost).await?;
         self.check_tags().await?;
         if !extensible {
             return Ok(0);
@@ -114,7 +116,7 @@ impl Copy<'_> {
 
     /// A tag cannot be copied into a volume in use, since a collection could take its pages as they arrive.
     async fn check_tags(&self) -> Result<()> {
-        let Some(tag) = lacking_tag(&self.ours, &self.theirs).await? else { return Ok(()) };
+        let Some(tag) = lacking_tag(self.ours, &self.theirs).await? else { return Ok(()) };
         let advice = match self.theirs.floor(&Floor::default()).await?.lsn > tag.lsn {
             true => "it has collected that version, so choose another prefix",
             false => "untag it, move, and tag again",
@@ -138,7 +140,7 @@ impl Copy<'_> {
                 (Folder::Forks.key(parent.volume, fork.volume), keys::control(parent.volume));
             let pin = self.ours.pin(&key).await?.ok_or_else(|| from.missing(&key))?;
             let parent = from.control(parent.volume).await?.ok_or_else(|| from.missing(&control))?;
-            let parent = Volume::new(to.clone(), parent, self.session.key.as_ref());
+            let parent = Volume::new(to.clone(), parent, self.key);
             let pinned_before = to.get(&key).await?.is_some();
             copied += self.objects([(key.clone(), 0), (control, 0)]).await?;
             if !is_named(to, &fork).await? && !holds(&parent, &pin).await? {
@@ -171,7 +173,7 @@ impl Copy<'_> {
     }
 
     async fn folder(&self, folder: Folder, objects: Vec<Listed>) -> Result<u64> {
-        self.session.db.expect_progress(objects.iter().map(|object| object.bytes).sum());
+        self.progress.expect(objects.iter().map(|object| object.bytes).sum());
         let keyed = objects.into_iter().map(|object| (folder.key(self.ours.id(), object.leaf), object.bytes));
         self.objects(keyed.collect::<Vec<_>>()).await
     }
@@ -181,7 +183,7 @@ impl Copy<'_> {
         let copies = objects.into_iter().map(|(key, bytes)| async move {
             let Some(object) = self.ours.remote.get(&key).await? else { return Ok(0) };
             self.theirs.remote.create(&key, &object).await?;
-            self.session.db.advance_progress(bytes);
+            self.progress.advance(bytes);
             Ok::<_, Error>(1)
         });
         stream::iter(copies)
@@ -218,12 +220,12 @@ async fn holds(parent: &Volume, pin: &Pin) -> Result<bool> {
 
 /// Whether there may be anything of `ours` to add to `theirs`, the same volume where a machine has moved
 /// it before. Fails if the two have gone different ways, since they must never be mixed.
-async fn can_extend(theirs: &Volume, ours: &Volume, replica: &ReplicaState) -> Result<bool> {
+async fn can_extend(theirs: &Volume, ours: &Volume, is_history_lost: bool) -> Result<bool> {
     let their_newest = theirs.newest(Folder::Log, &Floor::default()).await?;
     let (Some(lsn), Some(head)) = (their_newest.map(Lsn), ours.head(None).await?) else {
         return Ok(true);
     };
-    let (location, name) = (&theirs.remote.location, &replica.control.name);
+    let (location, name) = (&theirs.remote.location, &ours.control.name);
     let mixed = || {
         err!(
             Invalid,
@@ -232,14 +234,14 @@ async fn can_extend(theirs: &Volume, ours: &Volume, replica: &ReplicaState) -> R
     };
     if lsn > head.version.commit.lsn {
         let longer = theirs.head(None).await?.ok_or_else(mixed)?;
-        return if pull::descends(theirs, &longer, &head.version, replica).await? {
+        return if descends(theirs, &longer, &head.version, is_history_lost).await? {
             Ok(false)
         } else {
             Err(mixed())
         };
     }
     let (last, _) = theirs.commit(lsn).await?.ok_or_else(mixed)?;
-    if !pull::descends(ours, &head, &Version::new(Arc::new(last), None), replica).await? {
+    if !descends(ours, &head, &Version::new(Arc::new(last), None), is_history_lost).await? {
         return Err(mixed());
     }
     // Each remote numbers its own checkpoints and floors, so theirs must be ones that we have too. And

@@ -1,0 +1,83 @@
+//! Making a commit object from the pages of a snapshot.
+
+use super::upload;
+use crate::{
+    Result,
+    format::{Commit, Extent, Origin, PageMap, Source, Version, proto},
+    kernel::read::Snapshot,
+    volume::{Head, NewCommit, Target, segment_kind_for},
+};
+use bytes::Bytes;
+use std::sync::Arc;
+
+/// The version that `object`, a commit made here on the base of `snapshot`, will be.
+pub(crate) fn own_head(snapshot: &Snapshot, object: &Bytes) -> Result<Head> {
+    let (commit, _) = Commit::decode(object).map_err(|malformed| malformed.in_object("the new commit"))?;
+    let (floor, checkpoint) =
+        (commit.floor.clone(), snapshot.state.base()?.and_then(|base| base.checkpoint.clone()));
+    Ok(Head { version: Arc::new(Version::new(Arc::new(commit), checkpoint)), floor, frames: Bytes::new() })
+}
+
+/// The pages that a commit sets.
+pub(crate) struct Changed {
+    /// Those to upload.
+    pub written: Vec<(u32, Origin)>,
+    /// Those that need no upload.
+    pub other: PageMap,
+}
+
+impl Changed {
+    /// `pages` are in ascending order, each with whether it is only zeros.
+    pub fn new(pages: impl Iterator<Item = (u32, bool)>, fields: &proto::Commit) -> Self {
+        let (origin, mut changed) =
+            (Origin::new(fields.lsn, fields.id), Self { written: Vec::new(), other: PageMap::default() });
+        for (page, zeros) in pages {
+            match zeros {
+                true => changed.other.push(Extent { pages: page..page + 1, origin, source: Source::Zeros }),
+                false => changed.written.push((page, origin)),
+            }
+        }
+        changed
+    }
+}
+
+/// The same as [`encode`], for the commit that follows the base of `snapshot`.
+pub(super) async fn on_base(
+    snapshot: &Snapshot,
+    mut fields: proto::Commit,
+    changed: Changed,
+) -> Result<Bytes> {
+    let state = &snapshot.state;
+    let base = state.base()?;
+    if let Some(base) = base.filter(|base| base.commit.hash() == fields.parent_hash) {
+        // A checkpoint may have been adopted since the fields were taken.
+        let proto::Commit { since, checkpoint, .. } = base.successor();
+        (fields.since, fields.checkpoint) = (since, checkpoint);
+    }
+    let inherited = base.map(|base| base.changes()).unwrap_or_default();
+    encode(snapshot, &state.replica.control, fields, &inherited, changed).await
+}
+
+/// Uploads the changed pages of `snapshot` into the volume of `control`, and encodes the commit
+/// that lays them over `inherited`.
+pub(crate) async fn encode(
+    snapshot: &Snapshot,
+    control: &proto::Control,
+    mut fields: proto::Commit,
+    inherited: &PageMap,
+    changed: Changed,
+) -> Result<Bytes> {
+    let (session, page_size) = (&snapshot.session, snapshot.page_size());
+    let target = Target {
+        volume: control.volume,
+        kind: segment_kind_for(&session.runtime().platform, changed.written.len(), page_size),
+        slot: fields.lsn.0,
+        page_size,
+        cipher: session.cipher(control)?,
+    };
+    let uploaded = upload::upload(snapshot, &changed.written, &target).await?;
+    fields.page_size = page_size;
+    fields.page_count = snapshot.page_count();
+    let writer = snapshot.state.replica.writer;
+    NewCommit { fields, inherited, unstored: changed.other, uploaded, writer }.encode(&target.cipher)
+}
