@@ -51,6 +51,7 @@ lint:
 	$(VENV)/ruff check
 	$(VENV)/ruff format --check
 	$(VENV)/mypy
+	$(VENV)/python scripts/layout.py
 
 # The quick part of `test`: no fuzzing, no simulation, and only the core end-to-end tests.
 check: lint all
