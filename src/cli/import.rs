@@ -216,7 +216,7 @@ fn open_snapshot(file: &Path) -> rusqlite::Result<Connection> {
     }
 }
 
-/// The same with everyone else locked out, and nothing left in a WAL.
+/// A read transaction on the file, with every other connection locked out and nothing left in a WAL.
 fn open_alone(file: &Path) -> rusqlite::Result<Connection> {
     let begin = "PRAGMA locking_mode=EXCLUSIVE; BEGIN EXCLUSIVE; ROLLBACK; PRAGMA wal_checkpoint(TRUNCATE)";
     open(file, "vfs=unix", OpenFlags::SQLITE_OPEN_READ_WRITE, begin)

@@ -37,7 +37,7 @@ pub(super) fn watch() {
 }
 
 fn stop(signal: i32) {
-    // Held to the end, so that no such steps start on files that are being removed.
+    // The lock is held until the process ends, so that `held_off` starts no steps on files being removed.
     let leftovers = lock(&LEFTOVERS);
     for (folder, prefix) in &*leftovers {
         let entries = fs::read_dir(folder).into_iter().flatten().flatten();

@@ -29,7 +29,7 @@ pub(super) fn run(args: MountArgs, common: &Common) -> Result<Report> {
     let location = remote.location.to_string();
     let settings = Settings { remote, config: target.config()?, allow_other: args.allow_other, report };
 
-    // Caught from before the mount exists, so that none can leave it behind.
+    // Catch signals before mounting, so that no signal can end the process and leave the mount behind.
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGQUIT])
         .map_err(|cause| err!(Io, "cannot catch signals: {cause}"))?;
     let waiting = signals.handle();

@@ -104,7 +104,8 @@ fn print_all(connection: &Connection, sql: &str, json: bool) -> Result<()> {
                 print(&format!("{}{{{}}}", if first { "[" } else { ",\n" }, fields.join(",")))?;
             } else {
                 let cells: Vec<_> = values.map(to_text).collect();
-                // A pragma of Graft's has its answer for a name.
+                // SQLite names the column of a Graft pragma after its answer, so a heading
+                // would only repeat it.
                 if first && is_terminal && names != cells {
                     print(&format!("{}\n", names.join("|")))?;
                 }

@@ -135,7 +135,7 @@ impl Target {
         self.open_at(self.path.clone(), self.config()?, None)
     }
 
-    /// The same, but if it is not on this machine, nothing is left behind.
+    /// Like [`Self::open`], but a database that is not on this machine is opened in a temporary folder.
     pub fn visit(&self) -> Result<Opened> {
         if self.is_here() || marker::exists(&self.path)? {
             return self.open();

@@ -108,7 +108,8 @@ impl Commit {
     pub fn outcome_of(&self, sent: &proto::Receipt) -> CommitOutcome {
         match sent {
             receipt if self.receipts.contains(receipt) => CommitOutcome::Won,
-            // Crowded out, or hidden by a later commit from a copy of the writer's folder.
+            // The receipt may have been pushed out by those of newer writers, or replaced by a later commit
+            // from a copy of the writer's folder, which has the same writer id.
             receipt if self.may_include(receipt) => CommitOutcome::Unknowable,
             _ => CommitOutcome::Lost,
         }

@@ -12,10 +12,10 @@ use std::ops::Range;
 
 pub(crate) use proto::segment::SegmentKind;
 
-/// The most pages in a frame, before compression. A lookup downloads a frame for each page that it
+/// The most bytes of pages in a frame, before compression. A lookup downloads a frame for each page that it
 /// misses, so pages that do not compress to half get frames of half this size.
 pub(crate) const FRAME_BYTES: u32 = 128 << 10;
-/// The most pages in a segment, before compression.
+/// The most bytes of pages in a segment, before compression.
 pub(crate) const SEGMENT_BYTES: u32 = 8 << 20;
 /// No valid segment takes more, whatever its pages hold.
 pub(crate) const MAX_STORED_SEGMENT_BYTES: u32 = 2 * SEGMENT_BYTES;
@@ -189,7 +189,8 @@ impl Segment {
 }
 
 fn frame_checksum(segment: SegmentId, frame: u32, body: &[u8]) -> [u8; CHECKSUM_BYTES] {
-    // The place goes last, since blake3 is fastest on input that starts at a chunk boundary.
+    // The segment id and frame number go last, since blake3 is fastest on input that starts at a chunk
+    // boundary.
     let mut hasher = blake3::Hasher::new();
     let hash = hasher.update(body).update(&segment.to_bytes()).update(&frame.to_le_bytes()).finalize();
     std::array::from_fn(|at| hash.as_bytes()[at])

@@ -216,7 +216,8 @@ async fn finish(session: Arc<Session>, poll: bool) -> Result<Opened> {
         let patience = if health::is_known_down(&db.log) { DOWN_PATIENCE } else { POLL_PATIENCE };
         let hasty = session
             .with_remote(|remote| (remote.timeout, remote.attempts) = (remote.timeout.min(patience), 2));
-        // What is here is still a database, so trouble is reported and no more.
+        // The local copy is usable without the remote, so a failed pull is reported but does not fail the
+        // open.
         match pull::pull(&hasty.bounded(), PollDepth::Thorough, None).await {
             Ok(_) => health::note_success(&db.log),
             Err(error) => db.report(&error),

@@ -24,7 +24,7 @@ use std::{
 };
 use tokio::time::{Instant, timeout_at};
 
-/// The application may be waiting to hear that the first push is over.
+/// The longest pause until the first push is over, since the `-exec` command waits for that to start.
 const STARTING_TICK: Duration = Duration::from_millis(50);
 const BACKOFF: Backoff = Backoff { first: Duration::from_millis(250), longest: Duration::from_secs(16) };
 
@@ -142,7 +142,8 @@ impl Follower {
             ErrorKind::Stale => self.capture(false),
             _ => Err(error),
         });
-        // The application need not wait on the pin while the remote is slow.
+        // Close the source's read transaction, so that it does not hold up the application's checkpoints
+        // while a slow push runs.
         self.source = None;
         if captured.as_ref().is_err_and(|error| error.kind() == ErrorKind::Diverged) {
             return captured;
@@ -155,7 +156,7 @@ impl Follower {
                 timeout_at(deadline, push).await.map_err(late)?
             }),
         };
-        // Whatever it fails to send, the next one sends.
+        // Wait for the push under way. Its error is ignored, since the next push sends whatever it did not.
         let _ = self.push.take().map(finish);
         while let Some(push) = self.start_push() {
             match self.end_push(finish(push)) {
@@ -175,7 +176,8 @@ impl Follower {
     /// Copies what has been committed to the local side of the volume.
     fn capture(&mut self, bound_log: bool) -> Result<()> {
         let database = &self.database;
-        // An error drops the source, and with it the belief that only the log needs reading.
+        // Any error below drops the source. The next capture then opens it afresh and compares every page,
+        // rather than reading only the WAL.
         let mut source = self.source.take();
         if let Some(open) = &mut source
             && !(open.is_current()? && real_path(&database.path)? == open.path())

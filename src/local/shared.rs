@@ -43,7 +43,7 @@ pub(crate) struct Shared {
     /// When garbage collection last ran, and the base then.
     pub collected_at: Time,
     pub collected_version: VersionNumber,
-    /// Goes up as a long push or compaction advances, so that those who wait for it keep waiting.
+    /// Goes up as a long transfer advances, so that those who wait for its lock keep waiting.
     pub progress: Number,
     /// Changes with each error written to `last-error`; 0 if there is none.
     pub error_stamp: Number,

@@ -32,7 +32,7 @@ impl OpenFile {
     pub async fn read(&self, offset: u64, len: u32) -> Result<Vec<u8>> {
         let mut reader = self.reader.lock().await;
         if reader.last_read.elapsed() > TRANSACTION_GAP {
-            // A clone has had no misses.
+            // A clone starts with no cache misses counted, so read-ahead treats it as a new transaction.
             reader.snapshot = reader.snapshot.clone();
         }
         let read = read_range(&reader.snapshot, offset, len).await;

@@ -35,7 +35,7 @@ pub(super) struct Version {
 pub(super) struct Replica {
     control: Control,
     handle: Handle,
-    /// When the last looks at the remote began. Held during a look, so that those who wait share the next.
+    /// When the remote was last polled. Locked during a poll, so that those who wait share the next one.
     looked: tokio::sync::Mutex<Looked>,
     last_search: Mutex<Option<Search>>,
     state_folder: PathBuf,
@@ -60,7 +60,7 @@ impl Replica {
     pub async fn open(control: Control, mut config: Config, cache: &Path) -> Result<Self> {
         let folder = tempfile::tempdir_in(cache).map_err(|cause| Error::io("use", cache, &cause))?;
         let (path, started) = (real_path(&folder.path().join("volume"))?, Instant::now());
-        // Whether to ask the remote is decided here, so the handle asks whenever it is told to.
+        // `catch_up` applies the user's `max_lag`. The handle's own is zero, so that it polls whenever asked.
         (config.name, config.max_lag) = (Some(control.name.clone()), Some(Duration::ZERO));
         Ok(Self {
             control,

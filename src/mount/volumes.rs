@@ -92,7 +92,7 @@ impl Volumes {
         let (mut count, mut bytes) =
             (replicas.len(), replicas.iter().map(|held| held.disk_bytes()).sum::<u64>());
         let is_surplus = |replica: &mut Arc<Replica>| {
-            // One replica keeps itself within the limit.
+            // The last replica is never closed for its size, since its own cache already obeys `cache_limit`.
             let over = count > MAX_REPLICAS || (count > 1 && Some(bytes) > self.config.cache_limit);
             let surplus = over && Arc::strong_count(replica) == 1;
             if surplus {

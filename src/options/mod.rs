@@ -225,14 +225,15 @@ impl Config {
         self.remote.clone().map_or_else(|| Location::directory(&path.with_file_name(DEFAULT_REMOTE)), Ok)
     }
 
-    /// Its name there. Bytes that are not UTF-8 are spelt out, so that two such names stay two volumes.
+    /// The volume name of a database that is first opened at `path`. Bytes that are not UTF-8 are escaped, so
+    /// that two such file names stay two volumes.
     pub fn name_of(&self, path: &Path) -> String {
         let chunks = path.file_name().unwrap_or_default().as_encoded_bytes().utf8_chunks();
         let spelt = chunks.map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii()));
         self.name.clone().unwrap_or_else(|| spelt.collect())
     }
 
-    /// The same, with this key or none in place of the one that was set.
+    /// These options, with `key` in place of any key that was set.
     #[cfg(feature = "cli")]
     pub fn with_key(self, key: Option<Key>) -> Self {
         Self { key: key.map(KeySource::Given), ..self }

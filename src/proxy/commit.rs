@@ -19,7 +19,8 @@ use crate::{
 use bytes::Bytes;
 use std::sync::Arc;
 
-/// All of these commits share one receipt, so that they crowd out no other writer's.
+/// The writer id of every commit made here. A commit keeps one receipt for each of a limited number of
+/// writers, so sharing an id keeps these commits from pushing out the receipts of others.
 const WRITER: u64 = u64::from_be_bytes(*b"viaproxy");
 /// Each page that a commit adds takes time to list, even one that is only zeros.
 const MAX_GROWTH_PAGES: u32 = 1 << 20;
@@ -105,7 +106,8 @@ impl Proxy {
         Ok(committed)
     }
 
-    /// Whether the version after `base` is the commit `id`. A repeat has other bytes, so it goes by the id.
+    /// Whether the version after `base` is the commit `id`. It compares ids, since a repeated request encodes
+    /// to different bytes.
     async fn outcome(
         &self,
         volume: &Volume,

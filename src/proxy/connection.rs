@@ -74,7 +74,8 @@ impl Connection {
         Doing { connection: self.clone(), activity }
     }
 
-    /// What it is doing, and since when. A subscription is also a request, and counts as the lesser.
+    /// What the connection is doing, and since when. A subscription is also a request under way, but counts
+    /// as `Subscribed` rather than `Busy`.
     pub fn activity(&self) -> (Activity, Instant) {
         let work = lock(&self.work);
         (work.under_way.iter().copied().min().unwrap_or(Activity::Idle), work.since)

@@ -103,8 +103,8 @@ impl Heads {
         self.checked_after(leaf, &self.watch(leaf), asked).await.1
     }
 
-    /// The same, for a first open. When many come at once they gather in growing groups, for at most an
-    /// interval, so that a fleet that starts together costs a few checks and not one each.
+    /// Like [`Self::fresh`], for a client's first open. When many come at once they wait in growing groups,
+    /// for at most an interval, so that a fleet that starts together costs a few checks and not one each.
     pub async fn fresh_in_crowd(&self, leaf: &str) -> Lookup {
         let (asked, watch) = (Instant::now(), self.watch(leaf));
         let leaves = {

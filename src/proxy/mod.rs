@@ -37,7 +37,7 @@ use crate::{
 use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 use tokio::sync::watch;
 
-/// Its clients retry too.
+/// How many times the proxy tries a request to the bucket. It is low because the proxy's clients retry too.
 const ATTEMPTS: u32 = 3;
 
 pub(crate) struct Settings {

@@ -159,7 +159,8 @@ impl Table {
         let candidates = self.placed.iter().filter_map(|(&number, client)| {
             let theirs = counts[&client.token];
             let (activity, since) = client.connection.activity();
-            // Two tokens that only swapped counts would break each other's requests in turn.
+            // To lose a working connection, a token must have two more than the newcomer. With only one more,
+            // the two would swap counts, and go on breaking each other's requests in turn.
             let lead = if activity == Activity::Idle { 1 } else { 2 };
             (theirs >= ours + lead).then_some((Reverse(theirs), activity, since, number))
         });

@@ -27,9 +27,9 @@ use std::{
 pub(super) struct Record {
     /// Set once it has been given its name.
     pub control: Option<Control>,
-    /// A collection gave up waiting for its maker.
+    /// Garbage collection gave up on this fork, which its maker never finished.
     pub abandoned: bool,
-    /// Someone has been told that it exists, or has their work.
+    /// A client was told that this fork exists, or has pushed to this volume, so it must not vanish unasked.
     pub promised: bool,
     pub floor: Floor,
     pub commits: BTreeMap<Lsn, Arc<Commit>>,

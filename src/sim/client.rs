@@ -243,7 +243,8 @@ impl Client {
         self.check_point(before, Some(point), restored.restored_from)
     }
 
-    /// What it saves is checked as the fork lands, and by the next look.
+    /// The fork that a reset saves is checked by `Bucket::name` when it gets its name, and by
+    /// the next `look`.
     async fn reset(&self) -> Result<()> {
         let reset = self.world.finish(self.handle.reset()).await?;
         if reset.saved_as.is_some() {

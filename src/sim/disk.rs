@@ -167,7 +167,8 @@ pub(super) struct ProcessDisk {
 }
 
 impl ProcessDisk {
-    /// Takes one step: `whole`, or `spoilt` and then the mishap that is planned for it.
+    /// Takes one disk step. With no mishap planned for it, runs `whole`. Otherwise runs `spoilt`, which
+    /// leaves the step part done or not done, and then causes the mishap.
     fn step<T>(
         &self,
         what: &str,
@@ -201,7 +202,8 @@ impl ProcessDisk {
         std::panic::resume_unwind(Box::new("the process died"))
     }
 
-    /// Takes a step that changes nothing, so that only an error there is a case of its own.
+    /// Runs a call that changes nothing on disk. It can only fail with an error: a crash here would leave the
+    /// same files as a crash between the steps around it.
     fn read<T>(&self, what: &str, read: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         let mut drive = lock(&self.machine.drive);
         drive.reads += 1;

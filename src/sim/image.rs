@@ -60,7 +60,8 @@ impl Image {
         self.blocks.iter().copied().filter(|&stamp| stamp != LOST).max().unwrap_or(0)
     }
 
-    /// Whether this is `original`, but for blocks that are lost and may be.
+    /// Whether this image equals `original`, except for `LOST` blocks whose original stamp
+    /// `may_lose` accepts.
     pub fn saves(&self, original: &Self, may_lose: impl Fn(Stamp) -> bool) -> bool {
         let same = |(&ours, &theirs): (&Stamp, &Stamp)| ours == theirs || (ours == LOST && may_lose(theirs));
         (self.page_size, self.blocks.len()) == (original.page_size, original.blocks.len())
@@ -71,7 +72,7 @@ impl Image {
 fn block_bytes(block: usize, stamp: Stamp) -> Vec<u8> {
     let word = if stamp == 0 { 0 } else { (block as u64) << 32 | u64::from(stamp) };
     let mut bytes = word.to_le_bytes().repeat(BLOCK_BYTES / 8);
-    // Even stamps differ from each other in few bytes, so the log stores such a change as a patch.
+    // Blocks with even-numbered stamps differ in few bytes, so the log stores such a change as a patch.
     if stamp.is_multiple_of(2) {
         bytes[8..].fill(0);
     }

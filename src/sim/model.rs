@@ -27,9 +27,9 @@ struct Content {
 /// What one machine may not lose.
 #[derive(Clone, Copy, Default)]
 struct Promised {
-    /// While it has power.
+    /// The last content that the machine read, which it must keep for as long as it has power.
     seen: Node,
-    /// At all.
+    /// The content that it must keep even through a power cut.
     durable: Node,
 }
 

@@ -15,7 +15,8 @@ use std::{pin::pin, sync::atomic::Ordering};
 
 const HALVINGS: u32 = 8;
 const HISTORY: &[Op] = &[Write(20), Push, Write(3), Push, Write(20), Push];
-/// Passes the slot after the base, and collects it.
+/// Pushes two versions and collects the first, which empties the slot that the other machine is
+/// about to write.
 const OVERTAKE: &[Op] = &[Pull, Write(20), Push, Write(20), Push, Collect(0)];
 
 struct Race {

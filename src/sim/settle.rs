@@ -143,7 +143,8 @@ async fn tend(mut client: Client) {
     for tag in unfinished {
         client.handle.untag(&tag).await.unwrap();
     }
-    // What was made for the next slot goes only once that is filled.
+    // Segments uploaded for a version that never landed are collected only once that version
+    // exists, so push one more.
     client.perform(Op::Write(1)).await.unwrap();
     client.perform(Op::Push).await.unwrap();
     client.perform(Op::Collect(0)).await.unwrap();

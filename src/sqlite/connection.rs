@@ -37,7 +37,7 @@ impl User {
 /// A Graft database as a connection has it just now.
 pub(super) struct Attached {
     pub handle: Handle,
-    /// Tells it from the connection's other files.
+    /// The address of the open file, which tells this database from the connection's others.
     pub file: usize,
     pub locked: bool,
     pub writing: bool,
@@ -92,7 +92,7 @@ pub(super) fn moving<T>(
     if pragma("locking_mode")? != "exclusive".to_owned().into() || !connection.is_autocommit() {
         return if database.writing { Err(in_transaction()) } else { command() };
     }
-    // SQLite lets go at the end of the next read.
+    // After leaving exclusive mode, SQLite releases its lock only at the end of the next read.
     let released = pragma("locking_mode=NORMAL").and_then(|_| pragma("schema_version"));
     let result =
         released.and_then(|_| match attached(connection, &schema_of(connection, database.file)?)?.writing {
@@ -101,7 +101,8 @@ pub(super) fn moving<T>(
         });
     pragma("locking_mode=EXCLUSIVE")?;
     if database.hides_schema_changes {
-        // Left to the next lock, it could fail a compile that SQLite would not try again.
+        // Forget the schema now. Otherwise the next lock would fail with `SQLITE_SCHEMA`, which SQLite does
+        // not retry if it took the lock to prepare a statement.
         // SAFETY: the connection is open while it is borrowed, and its statement has started already.
         unsafe { forget_schema(connection.handle()) };
     }

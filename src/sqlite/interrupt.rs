@@ -18,7 +18,8 @@ pub(super) unsafe fn watching<T>(db: *mut sqlite3, work: impl FnOnce() -> T) -> 
     unsafe { watching_unless_stale(db, || !is_running_statement(db), work) }
 }
 
-/// The same, for a connection that is being closed, and may be asked nothing else.
+/// Like [`watching`], for a connection that is being closed. Only its interrupt flag may still be read, so a
+/// flag that was set before the first wait is ignored.
 ///
 /// # Safety
 ///

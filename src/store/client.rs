@@ -43,7 +43,8 @@ pub(crate) struct Remote {
     /// The most attempts at one request. The pauses between eight add up to about two seconds.
     pub attempts: u32,
     pub hedge: Hedge,
-    /// No statement is waiting.
+    /// Set when no SQL statement is waiting, so that large transfers get longer and requests share no
+    /// deadline.
     pub patient: bool,
     /// When all requests must be over, for work that is only a few small ones.
     pub deadline: Option<Instant>,

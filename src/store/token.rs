@@ -36,7 +36,7 @@ pub(crate) enum Access {
     Read,
     /// Add versions, tags, checkpoints and forks.
     Write,
-    /// Also lose history.
+    /// Also delete history, as garbage collection and removing a volume do.
     Admin,
 }
 

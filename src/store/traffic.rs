@@ -68,7 +68,7 @@ impl Meter {
     pub(super) fn time(&self, took: Duration) {
         let readings = &mut *lock(&self.0);
         let usual = readings.usual.unwrap_or(took.min(FIRST_GUESS));
-        // Quick to fall and slow to rise, so that stalls do not teach it to wait for stalls.
+        // The estimate falls quickly and rises slowly, so that a few stalled reads do not delay later hedges.
         readings.usual =
             Some(if took < usual { (usual + took) / 2 } else { (usual * 7 + took.min(usual * 2)) / 8 });
         readings.debt = readings.debt.saturating_sub(1);

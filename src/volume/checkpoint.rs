@@ -18,11 +18,12 @@ use crate::{
 };
 use std::{collections::BTreeSet, sync::Arc};
 
-/// One is made after this many commits, or once they have to carry this much of the map. It takes
-/// two PUTs, and a cold reader may need a request for each commit since.
+/// A checkpoint is due after this many commits, or once a commit's metadata exceeds `COMMIT_BYTES`. Making
+/// one takes two PUTs, and a cold reader may need a request for each commit since the last.
 const EVERY_COMMITS: u64 = 32;
 const COMMIT_BYTES: usize = 32 << 10;
-/// A large one waits for more commits, so that each bears no more than this much of it.
+/// Large checkpoints are made less often: there is at least one commit between them for each this many bytes
+/// of checkpoint.
 const SHARE_BYTES: u64 = 4 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,7 +56,8 @@ impl Volume {
         let head = head.ok_or_else(|| self.remote.missing(&Folder::Log.of(self.id())))?;
         let newest = listed.unwrap_or(0);
         let used = head.version.checkpoint.as_ref().map_or(0, |checkpoint| checkpoint.number);
-        // An older one means that the newest could not be read, or predates a restore. Only the second will do.
+        // The version was not read through the newest checkpoint. That is right if the newest does not fit
+        // it, as after a restore. If it does fit, or is missing, the caller must try again.
         if used < newest
             && self.checkpoint(newest).await?.is_none_or(|c| Version::fits(&head.version.commit, &c))
         {

@@ -109,7 +109,7 @@ impl Volume {
     ) -> Result<Option<Resolved>> {
         let floor = self.floor_after(known).await?;
         let (outcome, newest) = match is_in_slot {
-            // It may have landed first, and live on in a fork.
+            // The commit may have won before the volume was deleted, and may live on in a fork.
             _ if floor.deleted => (CommitOutcome::Unknowable, Lsn::NONE),
             // The slot proves nothing, so the receipts in the newest commit decide.
             _ if floor.lsn > sent.lsn => {

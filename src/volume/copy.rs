@@ -66,7 +66,8 @@ impl Copy<'_> {
                 self.theirs.remote.delete(&key).await?;
             }
         }
-        // Listed in the reverse of the order that they are copied in, so that none refers to one unlisted.
+        // List the folders in the reverse of the copying order. Then, even while a writer adds objects,
+        // whatever a listed object refers to is listed too.
         let mut absent = Vec::new();
         for folder in [
             Folder::Floor,
@@ -89,7 +90,8 @@ impl Copy<'_> {
     /// Adds to a volume that is in use. It takes commits and checkpoints in the order that they were
     /// made, to be whole at every step and to let a writer there win or lose each slot.
     async fn extend(&self, is_history_lost: bool) -> Result<u64> {
-        // Listed before the two are compared, so that a commit made there since is met, and not passed over.
+        // List before comparing the two histories. A commit that the destination gains after that then makes
+        // the copy of its slot fail, instead of being skipped as already there.
         let checkpoints = self.absent(Folder::Checkpoints).await?;
         let (log, segments) = (self.absent(Folder::Log).await?, self.absent(Folder::Segments).await?);
         let extensible = can_extend(&self.theirs, self.ours, is_history_lost).await?;

@@ -40,7 +40,8 @@ pub(crate) fn control(
 pub(crate) async fn publish(remote: &Remote, control: &Control, commit: &Bytes) -> Result<()> {
     remote.create(&keys::commit(control.volume, control.first), commit).await?;
     if control.parent.is_none() {
-        // With no pin, no collection would ever finish it.
+        // Garbage collection finds an interrupted fork by its pin, and writes its control. This volume has no
+        // pin, so write the control before the name.
         remote.create(&keys::control(control.volume), &envelope::seal(control)).await?;
     }
     if let Claim::Lost(_) = remote.claim(&keys::name(&control.name), &envelope::seal(control)).await? {

@@ -38,7 +38,8 @@ impl Remote {
         Ok(controls)
     }
 
-    /// Says whose a volume is before its control can be written, since a proxy goes by the name.
+    /// Tells a proxy a new volume's name before its control can be written, since a proxy grants access by
+    /// name. It does nothing for other stores.
     pub async fn introduce(&self, control: &Control) -> Result<()> {
         if !self.store.capabilities().checks_access_by_name {
             return Ok(());
@@ -98,7 +99,8 @@ impl Volume {
     /// Makes sure that the store refuses to overwrite an object, by creating this volume's control again.
     pub async fn check_conditional_put(&self) -> Result<()> {
         self.remote.prove_conditional(&keys::control(self.id()), &envelope::seal(&*self.control)).await?;
-        // For a fork whose maker has not finished, that create decided whether it lives.
+        // If this is an unfinished fork, that write raced with garbage collection, which gives a fork up by
+        // creating its control as abandoned. Read the control to see which won.
         if self.control.parent.is_some()
             && self.remote.control(self.id()).await?.is_none_or(|control| control.abandoned)
         {
@@ -113,7 +115,8 @@ impl Volume {
     }
 }
 
-/// `None` if anything is amiss. Reading the objects one by one then says what.
+/// The newest version, from a proxy's combined answer. `None` if any part is missing or bad: the caller then
+/// reads the objects one by one, which gives a precise error.
 fn unroll(volume: &Volume, rolled_up: RolledUp) -> Option<Head> {
     let RolledUp { commit, frames, checkpoint, floor, .. } = rolled_up;
     commit.iter().chain(&checkpoint).try_for_each(|object| {

@@ -182,8 +182,8 @@ impl Volume {
         self.head_through(None, known).await
     }
 
-    /// The same, for a caller that must have it through the checkpoint `at_least` or a later one. A listing
-    /// that is out of order may otherwise lead to an older one, which is as right but reads more segments.
+    /// Like [`Self::head`], but tries the checkpoint `at_least` or a later one. A listing that is out of
+    /// order may otherwise give an older checkpoint, which has the same content but in more segments.
     pub async fn head_through(&self, at_least: Option<u64>, known: Option<&Version>) -> Result<Option<Head>> {
         let known =
             known.and_then(|version| version.checkpoint.clone()).filter(|known| known.volume == self.id());
@@ -195,7 +195,8 @@ impl Volume {
                         try_join(self.first_page(Folder::Log), self.first_page(Folder::Checkpoints)).await?;
                     (log.highest(), checkpoints.highest(), log.is_conclusive)
                 }
-                // In this order, a busy writer cannot keep the checkpoint ahead of the log.
+                // Find the newest checkpoint before the newest commit. Otherwise a busy writer could make the
+                // checkpoint newer than the commit at every try.
                 _ => {
                     let number = self.newest(Folder::Checkpoints, &Floor::default()).await?;
                     (self.newest(Folder::Log, &Floor::default()).await?, number, true)
@@ -232,7 +233,8 @@ impl Volume {
             missing = lsn;
             let Some((commit, frames)) = commit? else { continue };
             if number.filter(is_unknown).is_none() {
-                // The known one serves only if the commit names it, since it may be of another history.
+                // Reuse the caller's checkpoint only if the commit names it: one with the same number may
+                // come from another history.
                 checkpoint = match known.clone().filter(|known| commit.checkpoint == Some(known.reference()))
                 {
                     None => fetch(number).await,
@@ -249,7 +251,7 @@ impl Volume {
                 return Ok(Some(Head { version, floor, frames }));
             }
         }
-        // A deletion takes the log apart in any order.
+        // Removing a volume deletes its commits in any order, so rule that out before reporting damage.
         self.alive(self.floor(&Floor::default()).await?)?;
         Err(self.remote.missing(&keys::commit(self.id(), missing)))
     }

@@ -45,7 +45,8 @@ pub(crate) async fn destroy(mut volume: Volume) -> Result<Collected> {
     let mut floor = raise(&volume, floor, |floor| Floor { deleted: true, ..floor.clone() }).await?;
     let (mut total, mut freed) = (Collected::default(), Vec::new());
     loop {
-        // No collection will reach a deleted volume to do this, and no new pin can hold in one.
+        // Give up all unfinished forks now, however new. No later collection runs on a deleted volume, and no
+        // new fork of one can succeed.
         Box::pin(clean_up_forks(&volume, i64::MAX)).await?;
         let has_forks = !remote.list(&Folder::Forks.of(volume.id())).await?.is_empty();
         let collected = sweep(&volume, floor, Sweep::Routine).await?;
@@ -55,7 +56,7 @@ pub(crate) async fn destroy(mut volume: Volume) -> Result<Collected> {
         if has_forks {
             break;
         }
-        // An abandoned fork's control stays, to turn its maker away.
+        // An abandoned fork's control is kept, so that a slow client that is still making the fork fails.
         freed.extend(
             remote
                 .control(volume.id())
@@ -75,7 +76,8 @@ pub(crate) async fn destroy(mut volume: Volume) -> Result<Collected> {
             break;
         }
     }
-    // Each control leads to the one above it, so they go from the top down.
+    // Delete the ancestors' controls first. Each control names its parent, so after a crash the rest can
+    // still be found.
     for volume in freed.into_iter().rev() {
         remote.delete(&keys::control(volume)).await?;
     }
@@ -91,7 +93,8 @@ pub(crate) async fn clean_up_forks(parent: &Volume, begun_before_ms: i64) -> Res
             continue;
         }
         match clean_up_fork(parent, id, &pin, begun_before_ms).await {
-            // Its pin goes on protecting it, and its parent must not be stuck for its sake.
+            // Skip a damaged fork. Its pin still protects its pages, and it must not block the parent's
+            // collection.
             Err(error) if error.kind() == ErrorKind::Damaged => tracing::warn!("{error}"),
             cleaned => cleaned?,
         }

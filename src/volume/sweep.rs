@@ -28,9 +28,9 @@ const RETAINED: &str = "the retained history needs them";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Sweep {
-    /// Leaves the segments of lost races until the floor passes them.
+    /// Keeps the segments of commits and checkpoints that lost their slot, until the floor passes that slot.
     Routine,
-    /// Reads the commits and checkpoints that have segments, to find those too.
+    /// Also deletes a segment if the commit or checkpoint that won its slot does not use it.
     Thorough,
     DryRun,
 }
@@ -83,7 +83,8 @@ struct Marks<'a> {
     newest: Lsn,
 }
 
-/// The holds of restores. Each lapses once the log has reached some version, which is read only after them.
+/// The holds (temporary pins) of restores. Each lapses once the log reaches a given version. They are kept
+/// here until the newest version is known, which is read only after all the pins.
 #[derive(Default)]
 struct RestoreHolds {
     /// The key and the size of each, and that version.
@@ -131,8 +132,9 @@ impl Marks<'_> {
         Ok(true)
     }
 
-    /// One look at the pins, and then at the restores. A pin that is copied is written before its
-    /// source goes, and each source is read before the places that it is copied to.
+    /// Makes one pass over the pins, and then the restores. Pages can pass from one pin to another, as from a
+    /// hold to its tag, and the new pin is written before the old one is deleted. So reading the old kind
+    /// before the new kind finds at least one of the two.
     async fn mark_pins(&mut self, floor: &Floor) -> Result<bool> {
         let volume = self.volume;
         let mut holds = RestoreHolds::default();
@@ -216,7 +218,8 @@ async fn plan(volume: &Volume, published: &Floor, floor: &Floor, how: Sweep) -> 
         }
     };
 
-    // What a slot was found to refer to. Segments list slot by slot, so one is enough to remember.
+    // The last commit or checkpoint that was read, and the segments that it uses. The listing groups segments
+    // by slot, so remembering one is enough.
     let mut referred = (None, BTreeMap::new());
     for object in volume.remote.list(&Folder::Segments.of(id)).await? {
         let Some((kind, slot, _)) = keys::parse_segment(&object.leaf) else { continue };
@@ -301,7 +304,8 @@ pub(crate) async fn dry_run(volume: &Volume, published: &Floor, raised: Option<F
 pub(crate) async fn sweep(volume: &Volume, mut floor: Floor, how: Sweep) -> Result<Collected> {
     for _ in 0..TRIES {
         let plan = plan(volume, &floor, &floor, how).await?;
-        // Slots that were read count only if the floor has not passed them since.
+        // Trust the plan only if the floor has not moved, since another collection may have emptied slots
+        // while they were being read.
         let now = volume.floor_after(&floor).await?;
         if now.number == floor.number {
             let plan = plan.ok_or_else(|| unsettled(volume))?;

@@ -203,7 +203,8 @@ impl Check<'_> {
                     }
                 }
             }
-            // Through one checkpoint, later versions need nothing of it that the first did not.
+            // Check the whole page map only for the first version that uses a checkpoint. Later versions need
+            // no more of that checkpoint, so only their changes are checked.
             let version = Version::new(commit, checkpoint.clone());
             let map = if changed { version.content().map.clone() } else { version.changes() };
             digests.extend(self.segments(&map).await?);
@@ -259,7 +260,8 @@ impl Check<'_> {
         Ok(digests)
     }
 
-    /// `None` for all of them. Of another volume's segment, a proxy gives only what is inherited.
+    /// The frames of `segment` to check, or `None` for all. Of an ancestor's segment, a proxy serves only the
+    /// frames that this volume inherits.
     fn readable_frames(&self, segment: &Segment, map: &PageMap) -> Option<BTreeSet<u32>> {
         if segment.volume == self.volume.id()
             || !self.volume.remote.store.capabilities().checks_access_by_name

@@ -62,7 +62,8 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
     }
     let state = session.state()?;
     let (diverged, unsent) = (divergence(&state), state.has_unsent());
-    // A remote that lost the history may come back. One that has simply moved on will not.
+    // Keep polling a remote that has lost the history, since it may be put back. A conflict with another
+    // writer lasts until a reset, so polling cannot help.
     let hopeless = state.sync_phase() == SyncPhase::Conflicted;
     let behind = state.replica.newest > state.replica.base;
     drop(state);
@@ -70,7 +71,8 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
         return diverged.filter(|error| db.last_error() != Some(error.to_string())).map_or(Ok(()), Err);
     }
 
-    // With a tick of a quarter, waiting for three quarters keeps each promise within one interval.
+    // The loop wakes every quarter of an interval, so a push that is due after three quarters starts within
+    // one interval.
     let due = interval * 3 / 4;
     if unsent && diverged.is_none() && session.config.pushes_unasked() {
         if shared.pushed_at.age(db.now_ms()) >= due
@@ -88,7 +90,8 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
     } else {
         let in_use = shared.used_at.age(db.now_ms()) < interval * IN_USE_INTERVALS;
         let period = if in_use && diverged.is_none() { interval * 7 / 8 } else { IDLE_PERIOD.max(interval) };
-        // An open write in this process should learn that it has been overtaken, whoever heard first.
+        // If another process saw the newer version first, pull here too, so that an open write transaction in
+        // this process learns that its base is out of date.
         let unheard = behind && diverged.is_none() && !pull::is_overtaken(&session.db);
         if announced
             || unheard
@@ -168,7 +171,7 @@ pub(crate) async fn flush(session: &Arc<Session>) -> Result<()> {
             .unwrap_or_else(|_| Err(session.remote.timed_out(None)))?;
         health::note_success(&session.db.log);
     }
-    // A program that only ever runs for a moment would otherwise never get to it.
+    // Checkpoint and collect here too, or a program that only ever runs for a moment would never do so.
     if !health::is_known_down(&session.db.log)
         && is_maintenance_due(session)?
         && let Ok(Err(error)) = tokio::time::timeout_at(deadline, maintenance(session.clone())).await

@@ -142,7 +142,8 @@ impl LastPusher {
         let sessions: Vec<_> = Registry::global().sessions().into_iter().filter_map(pusher).collect();
         let Some(timeout) = sessions.iter().map(|session| session.config.timeout).max() else { return };
 
-        // It can take seconds on a large heap, and only a signal can have stopped a thread inside `malloc`.
+        // Waiting for the allocator can take seconds on a large heap, so do it only in a signal handler.
+        // Nothing else can have stopped a thread inside `malloc`.
         if IS_IN_SIGNAL_HANDLER.load(SeqCst) {
             memory::wait_for_allocator();
         }

@@ -58,7 +58,8 @@ impl Subscription {
             Some(Answer::NoVolume) => replica.base == Lsn::NONE,
             None => false,
         };
-        // With `max_lag`, each poll spares a transaction from waiting for one.
+        // Put off the next poll while the proxy says that the base is the newest version. Under `max_lag`,
+        // keep polling, or transactions would have to wait for polls of their own.
         if current
             && session.config.max_lag.is_none()
             && db.log.shared.confirmed_at.age(db.now_ms()) < longest

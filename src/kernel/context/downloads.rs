@@ -19,7 +19,7 @@ pub(crate) struct Downloads {
     pub relocated: Mutex<Option<(Arc<Content>, Arc<Content>)>>,
 }
 
-/// The end of a download. It has no frames that another process fetched meanwhile.
+/// The result of a download. It may leave out frames that another process cached meanwhile.
 pub(crate) struct Downloaded {
     pub frames: BTreeMap<u32, Result<Frame>>,
     pub stored: Result<()>,

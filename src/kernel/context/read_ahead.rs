@@ -7,11 +7,12 @@
 use crate::{error::lock, format::segment::FRAME_BYTES};
 use std::{ops::Range, sync::Mutex};
 
-/// The most pages in one request.
+/// The most bytes of pages in one request.
 pub(crate) const REQUEST_BYTES: u64 = 4 << 20;
 const MAX_WINDOW_BYTES: u64 = 32 << 20;
 const FRAME: u64 = FRAME_BYTES as u64;
-/// Enough for a lookup through an index, with the schema.
+/// The misses that a transaction may have before scattered ones cause read-ahead. It is enough to read the
+/// schema and look up a row through an index.
 const FREE_MISSES: u32 = 8;
 const SCATTERED_WINDOW_BYTES: u64 = 2 << 20;
 /// About what could have been downloaded in the time that one miss wastes.
@@ -67,7 +68,7 @@ impl ReadAhead {
 fn scattered_width(miss: &Miss, size: u64) -> u64 {
     let extra = miss.earlier.saturating_sub(FREE_MISSES);
     let widest = match miss.cache_limit {
-        // What it fetched would be evicted before it was of use.
+        // The file does not fit in the cache, so pages read ahead would be evicted before they were used.
         Some(limit) if limit < size => FRAME,
         _ if u64::from(extra) * MISS_COST_BYTES >= size => MAX_WINDOW_BYTES,
         _ => SCATTERED_WINDOW_BYTES,

@@ -105,7 +105,8 @@ impl Runtime {
         self.start(|| work)
     }
 
-    /// The same, for a thread of the host's, whose stack may be too small to make the future on.
+    /// Like [`Self::spawn`], but makes the future on one of Graft's threads, since the caller's stack may be
+    /// too small for it.
     pub fn start<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
         &self,
         work: impl FnOnce() -> F + Send + 'static,

@@ -119,7 +119,8 @@ impl Session {
         Ok(())
     }
 
-    /// The same, and makes sure that no power cut can then take the database to another remote.
+    /// Like [`Self::check_unmoved`], but first makes the log durable, so that recovery after a power cut
+    /// cannot leave the database with a different remote.
     pub async fn confirm_unmoved(&self) -> Result<()> {
         self.db.confirm_log().await?;
         self.check_unmoved(&*self.state()?)

@@ -21,7 +21,8 @@ use tokio::task::JoinHandle;
 
 /// How often a blocked caller checks for an interrupt.
 const INTERRUPT_PERIOD: Duration = Duration::from_millis(20);
-/// A commit that has been sent gets this many more periods, since its answer is better than a doubt.
+/// After an interrupt, a task that has sent a commit runs for this many more periods, so that the caller can
+/// learn the outcome rather than get `InDoubt`.
 const PERIODS_FOR_A_SENT_COMMIT: u32 = 50;
 
 thread_local! {
@@ -117,7 +118,8 @@ impl<T> Task<T> {
         is_interrupted.inspect(|check| _ = check());
         let mut periods_interrupted = 0;
         loop {
-            // On a thread of the host's own tokio, an exhausted budget would put off the wake-up for good.
+            // The caller may be a task of the host's own tokio. If that has used up its cooperative budget,
+            // tokio would put off the wake-up until the task yields, which it never does here.
             let polled = pin!(tokio::task::unconstrained(&mut self)).poll(&mut Context::from_waker(&waker));
             if let Poll::Ready(result) = polled {
                 return result;

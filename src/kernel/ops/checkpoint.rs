@@ -18,7 +18,7 @@ use crate::{
 };
 use std::sync::Arc;
 
-/// The most pages that one moves through a proxy, without admin access.
+/// The most bytes of pages that one checkpoint rewrites through a proxy, without admin access.
 const VETTED_BYTES: u32 = 32 << 20;
 /// How often it starts again because another checkpoint took the number.
 const TRIES: usize = 4;
@@ -72,7 +72,8 @@ async fn try_number(
 ) -> Result<Option<Head>> {
     let (version, content) = (&head.version, head.version.content());
     let mut rewritten = choose(volume.id(), &content.map, compaction);
-    // A proxy lets a mere writer move only pages that it can compare, within the time of one request.
+    // Without admin access, the proxy compares each rewritten page with its original, within one request. So
+    // rewrite only a few, and none if they are encrypted.
     if !volume.remote.may(Access::Admin, &volume.control.name) {
         let (segments, most) = (content.map.segments(), VETTED_BYTES / content.page_size);
         let mut room = if volume.control.encryption.is_none() { most } else { 0 };

@@ -99,7 +99,7 @@ async fn collect(
         (head.version.commit.lsn, volume.alive(volume.floor(&Floor::default()).await?)?);
     let mut oldest = match retain.unwrap_or_else(|| retention(&session.config, &head.version)) {
         Retain::Forever => None,
-        // No clock comes into it.
+        // With `retain=0` only the newest version is kept, so no clock is read.
         Retain::For(Duration::ZERO) => Some(head),
         Retain::For(span) => {
             let now_ms = session.runtime().now_ms();
@@ -118,7 +118,8 @@ async fn collect(
         // With one version left, only compaction can free the outdated pages in its segments.
         let compaction = if how == Sweep::Thorough { Compaction::Scrub } else { Compaction::Routine };
         let compacted = checkpoint::make(session, volume, compaction).await?;
-        // If a commit came meanwhile, it may be that neither version is old enough to lose.
+        // If a commit arrived meanwhile, the checkpoint is of that newer version. Unless `retain` is zero,
+        // raising the floor to it could delete a version that should still be kept.
         if compacted.version.commit.lsn == newest
             || retain.unwrap_or_else(|| retention(&session.config, &compacted.version)).to_ms() == 0
         {

@@ -92,8 +92,8 @@ impl Drop for History {
         } else if let Some(catalog) = self.walk.try_lock().ok().and_then(|mut walk| walk.catalog.take())
             && tokio::runtime::Handle::try_current().is_err()
         {
-            // Closing it takes more stack than the host's thread may have. One of tokio's has enough, and
-            // must not wait for another task.
+            // Closing the catalog takes more stack than the host's thread may have, so use one of Graft's. A
+            // tokio thread closes it in place: it has enough stack, and must not block on another task.
             let _ = self.session.runtime().start(|| threads::blocking(|| drop(catalog))).wait();
         }
     }
@@ -131,7 +131,8 @@ impl Walk {
         if lsn < self.next {
             self.next = lsn;
             if lsn >= self.oldest() {
-                // No later commit vouches for this one, so its slot counts only if the floor has not passed it.
+                // No later commit has given this one's hash, so take it from the slot. Then read the floor,
+                // since a stale writer may have refilled a slot that garbage collection emptied.
                 self.expected = self.volume.commit_hash(lsn).await?;
                 self.floor = self.volume.alive(self.volume.floor_after(&self.floor).await?)?;
             }

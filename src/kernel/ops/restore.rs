@@ -43,12 +43,13 @@ async fn restore_on_base(session: &Arc<Session>, point: &Point, writer: &Guard) 
     let Some(base) = session.state()?.base()?.cloned() else {
         return Err(err!(NotFound, "there is no {point} to restore: nothing has been pushed yet"));
     };
-    // The hold keeps the old pages until the commit does. It lapses once the slot is filled.
+    // A hold (a temporary pin) keeps the old pages from garbage collection until the new commit refers to
+    // them. The hold lapses once version `lsn` exists.
     let lsn = base.commit.lsn.next();
     let (id, Pin { content, .. }) = pin::pin(session, &volume, point, Folder::Holds, "", Some(lsn)).await?;
     let restored =
         |version| Restored { version, restored_from: content.lsn.0, time: format_time(content.time_ms) };
-    // A pragma may run twice.
+    // If the base is already this restore, add no second one: SQLite may run a pragma twice.
     if base.commit.restored_from == Some(content.lsn) {
         volume.remote.delete(&Folder::Holds.key(volume.id(), id)).await?;
         return Ok(restored(base.commit.lsn.0));

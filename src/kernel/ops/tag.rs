@@ -20,8 +20,8 @@ pub(crate) fn describe(pin: &PinLabel) -> Tag {
     Tag { name: pin.name.clone(), version: pin.lsn.0, time: format_time(pin.time_ms) }
 }
 
-/// A tag is first a hold under another key. So a tag that can be seen is one whose pages are safe,
-/// and a fork or restore may rely on it.
+/// Writes a hold (a temporary pin) first, and the tag only once the hold is known to protect the pages. So a
+/// fork or a restore may rely on any tag that it can see.
 pub(crate) async fn tag(session: &Arc<Session>, name: String, point: Option<Point>) -> Result<Tag> {
     check_name(&name)?;
     if !matches!(name.parse(), Ok(Point::Tag(_))) {
@@ -77,7 +77,8 @@ pub(crate) async fn untag(session: &Arc<Session>, name: &str) -> Result<Tag> {
     check_name(name)?;
     let volume = find::volume(session).await?;
     let (key, mut removed) = (keys::tag(volume.id(), name), None);
-    // Holds go first. A tag in the making then either sees its tombstone, or is seen below.
+    // Remove the holds before the tag. A concurrent `tag` then either sees the tombstone that this leaves,
+    // and fails, or has already written its tag, which is removed below.
     for (hold, pin) in volume.pins(Folder::Holds).await? {
         if pin.until.is_none() && pin.name == name {
             volume.remove_pin(&hold, removed.insert(pin).tag_id).await?;

@@ -190,7 +190,7 @@ async fn fetch_page(snapshot: &Snapshot, page: u32, mut window: Range<u32>) -> R
     Err(err!(Unavailable, "page {page} keeps moving; try again"))
 }
 
-/// `content`, with the new places of its pages if it has been found to need them.
+/// `content`, or the copy of it that [`relocate`] made after compaction moved some of its pages.
 fn current(snapshot: &Snapshot, content: &Arc<Content>) -> Arc<Content> {
     match &*lock(&snapshot.session.db.downloads.relocated) {
         Some((stale, relocated)) if Arc::ptr_eq(stale, content) => relocated.clone(),

@@ -115,7 +115,7 @@ impl Snapshot {
             || (db.cache.refresh(&db.log.dir).is_ok() && self.read_known(page, into)?))
     }
 
-    /// The same, without looking for what other processes have cached lately.
+    /// Like [`Self::read_local`], but does not look for pages that other processes have cached lately.
     pub(in crate::kernel) fn read_known(&self, page: u32, into: &mut [u8]) -> Result<bool> {
         if let View::Drafted(draft) = &self.view
             && draft.read(page, into)?
@@ -193,7 +193,7 @@ impl Snapshot {
         if matches!(self.view, View::Past(_)) { 0 } else { self.state.seq }
     }
 
-    /// Changes whenever the content moves other than forwards.
+    /// Changes whenever the content jumps instead of following on, as at a restore or a reset.
     pub(crate) fn rewinds(&self) -> u64 {
         if matches!(self.view, View::Past(_)) { 0 } else { self.state.replica.rewinds }
     }

@@ -25,7 +25,8 @@ pub(super) async fn create_volume(session: &Session) -> Result<()> {
     if let Some(theirs) = remote.named(&ours.name).await? {
         return adopt(session, theirs);
     }
-    // A volume that was adopted and then removed stays deleted, so its name must not come back to it.
+    // This database may have joined a volume that has since been removed. That volume's id stays marked as
+    // deleted, so create the new volume under a new id.
     if Volume::new(remote.clone(), ours.clone(), None).floor(&proto::Floor::default()).await?.deleted {
         let (volume, created_ms) = (session.runtime().platform.id(VolumeId::new), session.runtime().now_ms());
         ours = Control { volume, created_ms, first: Lsn::FIRST, parent: None, ..ours };

@@ -15,7 +15,8 @@ use std::sync::Arc;
 /// Looks for the pending commit, if there is one, in the remote. If it has not arrived it stays pending, and
 /// the state that has it comes back.
 pub(crate) async fn check(session: &Session) -> Result<Option<Arc<State>>> {
-    // A query may be waiting on this, and must not wait for a writer.
+    // Do not wait for the `Append` lock: a query may be waiting for this call, and must not wait for a
+    // writer.
     session.db.drop_unpublished(false).await?;
     let state = session.state()?;
     let Some(pending) = &state.replica.pending else { return Ok(None) };

@@ -24,7 +24,8 @@ pub(crate) fn is_lagging(session: &Session) -> bool {
     {
         return true;
     }
-    // Known news is taken up at once, since a commit made without it could only fail.
+    // Under `sync=commit`, pull as soon as a newer version is known, since a commit on the old base could
+    // only fail.
     session.config.sync == SyncMode::Commit
         && session.state().is_ok_and(|state| state.sync_phase() == SyncPhase::Behind)
 }

@@ -105,7 +105,8 @@ fn in_doubt(pending: &Pending, error: crate::Error) -> crate::Error {
 pub(crate) async fn resolve_pending(session: &Arc<Session>) -> Result<()> {
     let Some(state) = pending::check(session).await? else { return Ok(()) };
     let (replica, Some(pending)) = (&state.replica, &state.replica.pending) else { return Ok(()) };
-    // Local commits made since would diverge from a transaction or restore that arrived only now.
+    // Give up a pending transaction or restore if there are later local commits. They were made on the old
+    // base, so sending it now would make them diverge.
     let is_superseded = !pending.is_push() && state.unpushed() > 0;
     let volume = session.volume(replica);
     let has_history = match state.base()? {

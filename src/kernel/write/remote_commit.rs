@@ -18,7 +18,7 @@ use crate::{
 };
 use std::sync::Arc;
 
-/// The most pages of a remote transaction that are copied to the cache, to spare fetching them back.
+/// The most bytes of pages of a remote transaction that are copied to the cache, to spare fetching them back.
 const CACHED_BYTES: usize = 16 << 20;
 
 /// Commits a transaction by making it the next remote version. The local log only follows, so a

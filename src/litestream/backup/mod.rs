@@ -29,7 +29,7 @@ pub(crate) const PARALLEL_READS: u16 = 8;
 const LEVELS: u8 = 10;
 const CHUNK_BYTES: u64 = 4 << 20;
 
-/// The best file to go on with is the greatest.
+/// The field order matters: `Backup::chain` takes the greatest file, which reaches the latest transaction.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct LtxFile {
     pub last: u64,

@@ -77,7 +77,7 @@ impl Replica {
                 return Err(other.error("cannot be given as well as `url`"));
             }
             from_url = split_url(&url)?;
-            // No default may redirect it.
+            // Take the URL's bucket and path first, so that a top-level `bucket` cannot override the URL.
             table.inherit(Table::of(["bucket", "path"].into_iter().filter_map(|key| from_url.take(key))));
         }
         let named = [from_url.take("type"), table.take("type")];

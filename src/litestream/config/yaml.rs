@@ -122,7 +122,7 @@ impl Setting {
         Self { key: key.into(), line, value }
     }
 
-    /// A variable that is not set leaves its key with no value.
+    /// A key with no value counts as absent, since that is what `key: $VAR` becomes when `VAR` is not set.
     fn is_set(&self) -> bool {
         !matches!(self.value, Value::Nothing)
     }

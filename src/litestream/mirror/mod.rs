@@ -29,9 +29,10 @@ const COMPARED_BYTES: usize = 8 << 20;
 enum Standing {
     Adopted,
     Entitled,
-    /// It must prove identical to the volume.
+    /// Nothing links the file to the volume, so it is accepted only if their pages are identical.
     Stranger,
-    /// The volume is empty, but Litestream's backup is not. It must prove to be that database.
+    /// The volume is empty, but Litestream's backup is not. The file is accepted only if
+    /// Litestream followed it.
     Successor,
 }
 
@@ -93,7 +94,7 @@ impl Mirror {
         Ok(())
     }
 
-    /// Makes the volume equal to `view`. Unless the view is whole, it was equal to the one before.
+    /// Makes the volume equal to `view`. Unless `view.whole` is set, the volume must match the previous view.
     pub fn apply(&mut self, view: &View) -> Result<()> {
         let mut writer = self.handle.writer().wait()?;
         // The database itself is the durable copy, and a push syncs first.
@@ -121,7 +122,8 @@ impl Mirror {
             self.handle.announce_replacement()?;
         }
         self.dirty |= writer.is_dirty();
-        // Should the commit fail, these are all forgotten, which is always safe.
+        // If the commit fails, the hashes of unpushed pages are dropped. That is safe, since a page with no
+        // known hash is compared or written again.
         let mut unsealed = std::mem::take(&mut self.hashes.unsealed);
         writer.commit().wait()?;
         unsealed.split_off(&(kept + 1));

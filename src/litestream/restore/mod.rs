@@ -216,14 +216,15 @@ impl Job {
             (Some(Ok(version)), Some(Ok(chain))) => {
                 std::cmp::max_by_key(of_chain(chain), of_version(version)?, |(time_ms, _)| *time_ms)
             }
-            // Had the volume existed at that time, Litestream's last state would be silently out of date.
+            // Fall back on Litestream's backup only for a time before the volume was created. For a later
+            // time, the backup could be out of date, and nothing would say so.
             (Some(Err(error)), Some(chain))
                 if error.kind() == ErrorKind::NotFound
                     && matches!((until, &volume), (Some(Until::Time(ms)), Some(volume)) if ms < volume.created_ms) =>
             {
                 of_chain(chain?)
             }
-            // What cannot be read may be the later state.
+            // Litestream's backup cannot be read. Use the volume only if the backup is known to be no newer.
             (Some(Ok(version)), Some(Err(error))) if error.kind() != ErrorKind::NotFound => {
                 let (time_ms, choice) = of_version(version)?;
                 if !backup.is_some_and(|backup| backup.last_time_ms().is_ok_and(|last| last <= time_ms)) {
@@ -260,7 +261,8 @@ impl Job {
         let heir = plan.volume.as_ref().map(|volume| self.prepare_replicator(plan, &volume.newest));
         let heir = heir.transpose()?.zip(plan.volume.as_ref());
         self.staging.place(&self.output, overwrite)?;
-        // Any sooner, and a restore that failed would entitle whatever file was there.
+        // Record the lineage only once the file is in place. Otherwise a failed restore would let whatever
+        // file was there continue the volume.
         heir.iter().try_for_each(|(state, volume)| state.set_lineage(&volume.newest))?;
         log(Level::Info, &self.output, format_args!("restored {plan}"));
         Ok(())

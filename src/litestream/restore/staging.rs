@@ -57,7 +57,7 @@ impl Staging {
     /// Moves the database to `output`, clear of any journal of an earlier one, which would corrupt it.
     pub(crate) fn place(&self, output: &Path, overwrite: bool) -> Result<()> {
         check_vacant(output, overwrite)?;
-        // Its later commits would go to a file that no longer has a name.
+        // A program that has the old database open would go on committing to a file that has no name.
         if output.exists() && File::open(sidecar(output, "-shm")).is_ok_and(|shm| files::is_in_use(&shm)) {
             return Err(err!(
                 Busy,

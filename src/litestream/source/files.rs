@@ -192,7 +192,8 @@ impl Files {
         Ok(same)
     }
 
-    /// Keeps a truncation of the log, since the last look, from passing for a checkpoint that wrote.
+    /// Call it after truncating the WAL. Otherwise `judge` would take the changed index for a checkpoint, and
+    /// so excuse an outside write to the database file.
     pub fn note_truncation(&mut self) -> Result<()> {
         let index = self.index()?;
         self.stamp.iter_mut().for_each(|stamp| stamp.index = index);

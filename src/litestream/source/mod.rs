@@ -58,7 +58,7 @@ pub(crate) struct Source {
     page_size: u32,
     /// How far the log has been read. `None` until every page has been looked at.
     position: Option<Position>,
-    /// How the database started, as of `position`.
+    /// The first bytes of page 1, as of `position`.
     start: Start,
     /// The index at the last turn of [`Source::bound_log`].
     last_turn: Option<Index>,
@@ -153,7 +153,8 @@ impl Source {
             apply(&view)?;
         }
         self.position = Some(index.end);
-        // A file that is overwritten during a checkpoint cannot be told by its time.
+        // A checkpoint changes the file's modification time too, and so can hide an overwrite. Once the whole
+        // log is in the file, compare its first bytes with those expected.
         if index.is_backfilled() && self.files.start()? != self.start {
             return Err(err!(Stale, "{} was overwritten", self.path().display()));
         }

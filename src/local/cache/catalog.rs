@@ -15,7 +15,8 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions};
 use std::{fs, io, path::Path};
 
 const NAME: &str = "catalog";
-/// Past this, it starts again: opening replays its journal, and most of it has been collected anyway.
+/// A catalog larger than this is emptied. Opening it replays its whole journal, and by then most of its
+/// commits have been collected anyway.
 const MAX_BYTES: u64 = 64 << 20;
 
 /// Its fields drop in order, so the lock goes last.

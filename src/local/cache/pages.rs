@@ -14,7 +14,8 @@ use crate::{
 use bytes::{Buf, Bytes};
 use std::sync::{PoisonError, RwLock};
 
-/// The map's first entry, for which there is no page 0: the page size, then the next slot to reuse.
+/// The size of an entry in the map. There is no page 0, so the first entry is a header: the page size, then
+/// the next slot to reuse.
 const ENTRY_BYTES: usize = 16;
 /// A slot starts with its page's number.
 const LABEL_BYTES: usize = 8;
@@ -66,7 +67,7 @@ fn checksum(page: u32, origin: Origin, bytes: &[u8]) -> u64 {
     (crc_fast::crc64_nvme(bytes) ^ label) & MASK
 }
 
-/// A file that only grows, as far as it had grown when it was last followed.
+/// A view of a file that only grows. It reaches as far as the file did at the last [`Window::follow`].
 #[derive(Default)]
 struct Window {
     id: FileId,

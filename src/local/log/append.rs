@@ -97,7 +97,8 @@ impl PageLog {
         if self.shared.durable.get(log.salt) >= tail {
             return Ok(());
         }
-        // The kernel reports a failure once to each open file, so this must not use up a committer's.
+        // Sync through a separate descriptor. Linux reports a write failure once to each open file, and a
+        // concurrent commit must still get the report on its own.
         let own = self.dir.open(log_file::NAME)?.filter(|own| own.id().ok() == log.file.id().ok());
         let synced =
             own.as_ref().unwrap_or(&log.file).sync().inspect_err(|_| self.shared.sync_failed.set(true));
@@ -124,8 +125,9 @@ impl PageLog {
         let (log, wanted) = (appender.state()?.log.clone(), wanted());
         let from = self.shared.allocated.get().max(wanted - bytes).min(wanted - 1);
         let mut to = (wanted + (wanted / 4).min(MAX_PADDING_BYTES)).next_multiple_of(ZEROS.len() as u64);
-        // Syncing blocks that were written before spares the file system a journal commit, which is most
-        // of the cost of a small one. Linux caches each write in one piece, and a sync costs in step with that.
+        // Before a small synced commit, pad with written zeros. Syncing blocks that were written before needs
+        // no file system journal commit, which is most of the cost. Write the zeros in small pieces: Linux
+        // caches each write as one unit, and a sync costs more the larger that unit is.
         let padded = if sync && bytes <= ZEROS.len() as u64 {
             let piece = |at: u64| log.file.write(at.max(from), &[&ZEROS[from.saturating_sub(at) as usize..]]);
             (from - from % ZEROS.len() as u64..to).step_by(ZEROS.len()).try_for_each(piece)
@@ -148,7 +150,8 @@ impl PageLog {
         }
         let cut = || {
             let guard = self.locks.lock(Lock::Append, PATIENCE)?;
-            // Removing an unpublished commit takes a sync, which must not wait for its pages.
+            // Give up the spilled pages first. `take_over` syncs the log if it removes an unpublished commit,
+            // and would otherwise write them all to disk.
             self.shared.end.set(self.shared.published.tail());
             let appender = self.take_over(guard)?;
             let state = appender.state()?;
@@ -184,7 +187,8 @@ impl Appender<'_> {
         done
     }
 
-    /// Brought back by recovery, such a record could contradict what has been done or said since.
+    /// Durably cuts off a record that was written but never published. Otherwise recovery could bring it back
+    /// after other processes had acted as if it did not exist.
     fn drop_unpublished(&self) -> Result<()> {
         #[cfg(test)]
         crate::testing::Race::UnpublishedRecordDropped.mark();
@@ -230,7 +234,8 @@ impl Appender<'_> {
             if undone { error } else { err!(InDoubt, "{error}; the outcome is unknown") }
         };
         if let Err(error) = state.log.write(&mut record, &[data]) {
-            // Unless room ran out it may be whole, and a power cut would bring it back if the cut were not synced.
+            // Unless the disk was full, the failed write may have left a whole record. So cut it off and
+            // sync, or recovery after a power cut could bring it back.
             let cut = self.cut(&state.log, offset);
             let harmless = kind == Kind::Pages || error.kind() == ErrorKind::Full;
             #[cfg(test)]
@@ -245,8 +250,8 @@ impl Appender<'_> {
             let undone = self.cut(&state.log, offset).and_then(|()| state.log.file.sync());
             return Err(failure(error, undone.is_ok()));
         }
-        // Until it is published, no word may count the record: if this process dies first, the next
-        // to take the lock cuts it off.
+        // Publish the record before `durable` and `end` include it. If this process dies before publishing,
+        // the next to take the lock cuts the record off.
         let salt = state.log.salt;
         if kind != Kind::Pages {
             self.publish(state, &record);
@@ -286,13 +291,15 @@ impl Appender<'_> {
     fn sync(&self, log: &LogFile, end: u64) -> Result<()> {
         let shared = &self.log.shared;
         if shared.sync_failed.get() {
-            // After a failed sync the kernel calls the bytes clean, and a second would pass them over.
+            // After a failed sync, Linux marks the unwritten bytes as clean, so another sync would skip them.
+            // Write them again.
             let (from, map) = (shared.durable.get(log.salt).min(end), log.file.map(end)?);
             let chunks = map[from as usize..end as usize].chunks(ZEROS.len());
             for (offset, chunk) in (from..).step_by(ZEROS.len()).zip(chunks) {
                 log.file.write(offset, &[&Vec::from(chunk)])?;
             }
-            // It may also have dropped them, and read back what the disk had before.
+            // Linux may also have dropped those bytes from its cache and read old ones back from the disk, so
+            // check each record.
             let mut at = from.max(log.start);
             while at < end {
                 let record =

@@ -106,7 +106,8 @@ impl PageLog {
     fn begin_compaction(&self) -> Result<(Guard, Arc<State>)> {
         let guard = self.locks.lock(Lock::Compact, PATIENCE)?;
         self.check_in_place()?;
-        // Taking the lock finishes a switch that was left undone, whose generation must not be made again.
+        // Taking the `Append` lock finishes any switch of files that an earlier compaction left undone.
+        // Otherwise this one would use the same generation number again.
         Ok((guard, self.appender()?.state()?))
     }
 
@@ -128,7 +129,8 @@ impl PageLog {
         self.save_index(&*self.current()?)
     }
 
-    /// The cost counts until the attempt is over, so that a writer who closes meanwhile waits for it.
+    /// `unindexed` goes down only after the attempt, so a writer that closes meanwhile still finds the index
+    /// due, and waits for it.
     fn save_index(&self, state: &State) -> Result<()> {
         let covered = self.shared.unindexed.get();
         let saved = self.write_index(state);

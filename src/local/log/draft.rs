@@ -20,7 +20,8 @@ use bytes::Bytes;
 use std::{collections::BTreeMap, sync::Arc};
 
 const SPILL_BYTES: usize = 1 << 20;
-/// Linux caches a write in one piece, and overwriting a page in it costs in step with the piece's size.
+/// Spills are this small once a spilled page has been written again. Linux caches each write as one unit, and
+/// overwriting a page costs more the larger that unit is.
 const OVERWRITTEN_SPILL_BYTES: usize = 64 << 10;
 /// SQLite writes a page each time its cache spills it, which in a large index is very often. So a spilled
 /// page that is written again waits in memory, until there is this much of them.

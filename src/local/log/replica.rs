@@ -236,7 +236,8 @@ impl<'a> Update<'a> {
     pub fn switch_remote(&mut self, remote: String, floor: Floor) {
         self.replica.remote = remote;
         self.replica.floor = floor;
-        // Copying a version proved the new remote. If there was none to copy, the first push will.
+        // Copying the volume checked that the new remote refuses overwrites. If there was no version to copy,
+        // the first push will check.
         self.replica.proven = self.replica.newest != Lsn::NONE;
     }
 

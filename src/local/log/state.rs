@@ -143,7 +143,8 @@ impl State {
         &self.map[..self.tail as usize]
     }
 
-    /// Unverified. If they cannot be found they are zeros, which the entry's checksum exposes.
+    /// The page that `entry` points at, unverified. If it lies outside the log this gives zeros, which then
+    /// fail the entry's checksum.
     pub(super) fn bytes_of(&self, entry: Entry) -> Cow<'_, [u8]> {
         let size = self.page_size as usize;
         patch::page_at(self.published(), entry.offset, size).unwrap_or_else(|| vec![0; size].into())

@@ -41,7 +41,8 @@ pub(crate) fn is_scarce() -> bool {
     (is_limited(Resource::RLIMIT_AS) || is_limited(Resource::RLIMIT_DATA)) && !can_have(PLENTY_BYTES)
 }
 
-/// How many of the usual places for a large transfer each one takes just now.
+/// How many semaphore permits a large transfer takes. It is more when memory is scarce, so that fewer run at
+/// once.
 pub(crate) fn transfer_weight() -> u32 {
     if is_scarce() { 4 } else { 1 }
 }

@@ -44,7 +44,7 @@ impl Caller {
         if let (Key::Control(volume), Ok(())) = (key, &created)
             && bucket.get(&keys::intent(volume), None).await.is_ok()
         {
-            // If it stays, it is never read again.
+            // The intent only stands in for a missing control, so failing to delete it does no harm.
             let _ = bucket.delete(&keys::intent(volume)).await;
         }
         Ok(created?)
@@ -77,7 +77,8 @@ impl Caller {
                 let owner = self.require_owner(Access::Write, volume).await?;
                 let volume = Volume::new(self.proxy.remote.clone(), (*owner).clone(), None);
                 return match self.vet_content(&volume, folder, leaf, object).await {
-                    // What has landed already, or lost its race, need not pass again.
+                    // The key is taken, by an earlier try or by another writer. Answer "exists", which the
+                    // client knows how to handle, rather than "forbidden".
                     Err(refusal) if refusal.code == Code::Forbidden && self.exists(text).await? => {
                         Err(StoreError::Exists.into())
                     }

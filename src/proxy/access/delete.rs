@@ -49,8 +49,9 @@ impl Caller {
         Ok(true)
     }
 
-    /// Whose a hold is cannot be told. The maker of a tag checks that its hold lasted, but a restore relies
-    /// on its own, so a writer leaves that kind to lapse.
+    /// A hold does not say who made it, so a writer could be deleting someone else's. That is safe for a
+    /// tag's hold, whose maker checks that it lasted. A restore makes no such check, so its hold (one with
+    /// `until`) is deleted only for an admin, and is otherwise left to expire.
     async fn vet_release(&self, volume: VolumeId, key: &str) -> Answer<bool> {
         let owner = self.require_owner(Access::Write, volume).await?;
         Ok(self.grants.allow(Access::Admin, &owner.name)
@@ -68,8 +69,8 @@ impl Caller {
         if allowed { Ok(true) } else { Err(denied(Access::Admin)) }
     }
 
-    /// A fork's pin is the fork's, although it lies in its parent. A writer may withdraw one that nothing
-    /// has followed.
+    /// A fork's pin is stored in the parent's folder, but access to it goes by the fork's name. A writer may
+    /// delete it only while the fork has no control and no history.
     async fn vet_unpinning(&self, parent: VolumeId, fork: &str, key: &str) -> Answer<bool> {
         let (Some(pin), Ok(fork)) = (self.proxy.lineage.pin(key).await?, fork.parse()) else {
             return Ok(false);

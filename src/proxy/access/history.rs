@@ -120,7 +120,8 @@ impl Proxy {
         let head = if exists { volume.version(content.lsn, &floor, None).await? } else { None };
         let version = head.ok_or_else(unretained)?.version;
         require(version.commit.receipt() == checkpoint.commit, "it is of another commit")?;
-        // Built on the one before, it cannot point at a segment that that one has let go.
+        // Compare with the version as built on the previous checkpoint, so that the new checkpoint cannot
+        // point back at a segment that the previous one stopped using.
         let before = before.filter(|before| Version::fits(&version.commit, before));
         let version = Version::new(version.commit.clone(), before.or(version.checkpoint.clone()));
         let moved = moved(version.content(), content)?;
@@ -133,7 +134,8 @@ impl Proxy {
         self.require_same_pages(volume, version.content(), &moved).await.map(|()| Slot::Open)
     }
 
-    /// A tag or hold speaks for its version once that has been collected.
+    /// Checks that a tag or hold matches its version, since it is believed once that version
+    /// has been collected.
     pub(super) async fn vet_pin(&self, volume: &Volume, pin: &Pin) -> Answer<()> {
         self.require_version(volume, &pin.content, true).await
     }
@@ -156,7 +158,8 @@ impl Proxy {
             true => moved(truth, claimed),
             false => moved(truth, &Content { time_ms: truth.time_ms, ..claimed.clone() }),
         };
-        // These were checked when they were made, and may since have outlived their version.
+        // A matching hold or tag is proof enough: it was checked when it was made, and its version may since
+        // have been collected.
         let mut is_vouched_for = false;
         let mut compare = |_, pin: Pin| {
             is_vouched_for |= moved_from(&pin.content).is_ok_and(|moved| moved.extents().is_empty());
@@ -206,8 +209,9 @@ fn unretained() -> Refusal {
     refuse!(Forbidden, "its version is not retained")
 }
 
-/// Whether each page of `commit` is its own, or is just where `parent` has it. Collection keeps no other,
-/// and clients take pages of one origin for the same.
+/// Whether each page of `commit` was written by it, or is just where `parent` has it. Garbage collection
+/// would not keep a page from anywhere else, and clients assume that a page with the same origin (the commit
+/// that wrote it) has the same bytes.
 fn inherits(commit: &Commit, parent: &Commit) -> bool {
     let is_own = |extent: &Extent| {
         let made_for_it = |to: &Segment| {

@@ -161,7 +161,8 @@ impl Caller {
         Ok(folder != Folder::Forks || self.grants.allow(Access::Admin, &owner.name))
     }
 
-    /// All in one page, since a store's mark for the next can be a name.
+    /// The names that the caller may read. They come all at once, since the store's token for the next page
+    /// could reveal a name that the caller may not see.
     pub async fn names(&self) -> Answer<Vec<Listed>> {
         let mut names = self.proxy.remote.list(keys::NAMES).await?;
         names.retain(|name| self.grants.allow_escaped(Access::Read, &name.leaf));

@@ -258,7 +258,8 @@ async fn a_writers_commit_has_only_its_own_pages_and_its_parents() {
     let (scene, _) = Scene::new().await;
     let (mine, writer) = (scene.newest("mine").await, scene.caller(Access::Write, &["mine"]));
     let first = mine.volume.version(Lsn::FIRST, &Floor::default(), None).await.unwrap().unwrap().version;
-    // Collection would delete the segments of the one, and caches would mix up the pages of the other.
+    // Garbage collection would delete the segments of version 1's map. `relabelled` has new bytes under old
+    // origins, so caches would mix up its pages.
     let relabelled = scene.rewritten(&mine, SegmentKind::Push, 1..9, 99).await.map;
     for map in [&first.changes(), &relabelled] {
         writer.is_refused(mine.commit(map, |_| ()), "misstates").await;

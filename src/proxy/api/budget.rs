@@ -30,7 +30,8 @@ use tokio::{
 };
 
 pub(super) const BUDGET_BYTES: u64 = 256 << 20;
-/// What slow tokens leave free. It is also the largest body that a token with no other may always send.
+/// What slow tokens leave free. It is also the largest claim that goes first when its token has nothing
+/// granted and is not slow.
 pub(super) const RESERVE_BYTES: u64 = BUDGET_BYTES / 8;
 /// A token that would have no more than this may use the reserve, even if it is slow.
 const MODEST_BYTES: u64 = 4 << 20;
@@ -254,8 +255,9 @@ impl Ledger {
         Some(Contender { share_bytes, needed_bytes, number })
     }
 
-    /// Each is of the token that has the most by then. A token's slow claims go first, and of those the
-    /// newest, so that its oldest transfers finish.
+    /// The granted claims, in the order to evict them. Each belongs to the token that has the
+    /// most once those before it are gone. Within a token, slow claims go first, newest first,
+    /// so that its oldest transfers finish.
     fn eviction_order(&self, accounts: &HashMap<TokenId, Account>, now: Instant) -> Vec<Candidate> {
         let mut granted: Vec<_> = self.entries.iter().rev().filter(|(_, entry)| entry.is_granted()).collect();
         granted.sort_by_key(|(_, entry)| !entry.is_slow(now));

@@ -194,7 +194,8 @@ pub(super) async fn commits(
         Answer::Ok((Lsn(lsn), entry))
     });
     let read: Vec<_> = stream::iter(reads).buffered(PARALLEL_READS).try_collect().await?;
-    // A slot counts only if the floor, read after it, has not passed it.
+    // Read the floor after the commits, and drop any below it. Garbage collection may have deleted those, and
+    // a stale writer may have filled their slots again.
     let floor = volume.alive(volume.floor_after(&head.floor).await?)?;
     let retained = read.into_iter().filter(|(lsn, _)| *lsn >= floor.lsn);
     Ok(Json(retained.map(|(_, entry)| entry).collect::<crate::Result<_>>()?))

@@ -99,7 +99,7 @@ impl Write {
         Ok((status, Json(json!({ "version": committed.version.0 }))))
     }
 
-    /// The same for the same request, and for no other.
+    /// The commit's id: a hash of the request, so that a retry gets the same id and can find its own commit.
     fn id(&self, idempotency_key: &[u8], body: &[u8]) -> u64 {
         let place = match &self.place {
             Place::Pages(runs) => json!(runs),

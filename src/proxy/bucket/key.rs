@@ -21,7 +21,8 @@ const FOLDERS: [Folder; 9] = {
 pub(in crate::proxy) enum Key<'a> {
     /// With the name as it is escaped.
     Name(&'a str),
-    /// The same. No such object is stored.
+    /// The newest version of the volume with this escaped name. The proxy builds it; no such
+    /// object is stored.
     Head(&'a str),
     /// What `graft doctor` writes and deletes.
     Probe,

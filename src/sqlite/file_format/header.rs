@@ -121,14 +121,14 @@ pub(crate) struct Declared {
 
 #[derive(Default)]
 pub(crate) struct Header {
-    /// The content that SQLite's cache is of.
+    /// The `Snapshot::stamp` of the content that SQLite's page cache holds.
     stamp: Option<u64>,
     rewinds: u64,
     counter: u32,
     /// The cache check in the page 1 that SQLite last read or wrote, and whether its cache still holds.
     last_check: Option<[u8; 16]>,
     is_cache_current: bool,
-    /// That page was passed on as it was.
+    /// The last page 1 was passed on unedited, as when a cipher covers its header.
     is_verbatim: bool,
     cookie_offset: u32,
     highest_cookie: Option<u32>,
@@ -151,7 +151,7 @@ impl Header {
         self.stamp = Some(stamp);
     }
 
-    /// Notes that SQLite's cache is of no content that there will be again.
+    /// Notes that SQLite's page cache matches no snapshot, now or later, so SQLite must drop it.
     pub fn forget(&mut self) {
         self.stamp = None;
         self.invalidate();
@@ -169,7 +169,8 @@ impl Header {
 
     /// The answer to SQLite's cache check. `None` if page 1 has to be read for it.
     pub fn cache_check(&self) -> Option<[u8; 16]> {
-        // The stored bytes may be the same over other content. Their inverse cannot be.
+        // SQLite drops its cache if these bytes differ from those it last saw. The stored bytes can stay the
+        // same when the content changes, so to force a drop, answer with the last ones inverted.
         self.last_check.map(|last| if self.is_cache_current { last } else { last.map(|byte| !byte) })
     }
 
@@ -209,7 +210,7 @@ impl Header {
         self.note(page, is_editable);
     }
 
-    /// The reverse, for a page 1 that SQLite writes.
+    /// Undoes [`Self::present`] on a page 1 that SQLite writes, and returns what its header declares.
     pub fn absorb(&mut self, page: &mut [u8]) -> Option<Declared> {
         if page.len() < BYTES {
             self.last_check = None;

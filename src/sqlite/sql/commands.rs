@@ -122,7 +122,8 @@ impl Command {
         let run = || (self.run)(&database.handle, argument, point);
         let moves = matches!(self.effect, Effect::Follows | Effect::Rewrites);
         let answer = if moves { connection::moving(connection, &database, run) } else { run() }?;
-        // SQLite is about to fail the statement, as if nothing had happened.
+        // SQLite is about to fail the statement as interrupted, which would hide that the
+        // command took effect.
         if self.effect == Effect::Rewrites && interrupt::is_pending(connection) {
             return Err(err!(InDoubt, "graft_{name} finished before it could be interrupted: {answer}"));
         }

@@ -226,7 +226,8 @@ unsafe impl VTabCursor for Cursor {
                 history.restart(span).wait()?;
                 return self.rows.fill();
             }
-            // The last scan must let go of the catalog first.
+            // Drop the previous scan first. It locks the catalog (the local cache of commits), which the new
+            // scan could otherwise not use.
             self.rows.more = None;
             self.arguments = arguments;
             let schema = self.arguments.get(required.len()).map_or("main", String::as_str);

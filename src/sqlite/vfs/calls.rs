@@ -17,8 +17,8 @@ use std::{cell::Cell, ffi::c_int, mem::ManuallyDrop};
 pub(crate) enum File {
     Database(Box<DbFile>),
     Journal(Journal),
-    /// The open failed. It is let through so that the error can be given with its text, and fails
-    /// at the first lock if nothing has asked for that by then.
+    /// The open failed. `xOpen` cannot return a message, so it reports success and `on_open` gives the error
+    /// with its text. If nothing has asked for the error by the first lock, that lock fails.
     Failed(Error),
 }
 

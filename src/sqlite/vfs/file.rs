@@ -47,7 +47,8 @@ struct Transaction {
     /// The file's length, while a `VACUUM` to another page size leaves it between two pages.
     ragged_len: Option<u64>,
     declared: Option<Declared>,
-    /// Between a commit made at the first phase and the second phase: the content before it.
+    /// The content before a commit that `first_phase` made early. It is kept until `second_phase`, in case
+    /// SQLite rolls back in between.
     before_commit: Option<Box<Snapshot>>,
 }
 
@@ -134,7 +135,7 @@ impl DbFile {
 
     pub fn close(mut self) {
         (self.phase, self.write_lock) = (Phase::Idle, None);
-        // The commits are safe here, so closing succeeds.
+        // Unpushed commits stay in the local log, so a failed push does not fail the close.
         if !self.handle.is_inherited()
             && let Err(error) = self.handle.close().wait()
         {
@@ -307,9 +308,9 @@ impl DbFile {
 
     /// SQLite has written every page of a commit, or of a rollback.
     ///
-    /// A commit is only prepared here, since just the second phase tells it from a rollback, and
-    /// another database in the transaction may yet fail. One that can lose a race for the remote is
-    /// made here, because only here does "busy" make SQLite roll back.
+    /// Usually the commit is only prepared here: only the second phase tells a commit from a rollback, and
+    /// another database in the transaction may yet fail. But a commit that another machine may beat to the
+    /// remote is made now, because only in this phase does "busy" make SQLite roll back.
     pub fn first_phase(&mut self, spans_databases: bool) -> Result<()> {
         self.spans_databases = spans_databases;
         match &mut self.phase {
@@ -330,7 +331,8 @@ impl DbFile {
                     };
                 }
                 transaction.writer.set_durable(self.settings.durable);
-                // Exclusive mode has made no check above, so it is left to the second phase.
+                // For one database in exclusive mode, `may_lose_race` was not asked above. Without the
+                // promise, the second phase checks whether another machine has committed first.
                 let promise = spans_databases || !self.settings.is_exclusive();
                 if spans_databases || commits { transaction.writer.prepare(promise) } else { Ok(()) }
             }

@@ -9,8 +9,8 @@ use std::sync::{
 pub(crate) struct Settings {
     /// `synchronous` is `FULL` or more, as it is by default. `xSync` looks the same under `NORMAL`.
     pub durable: bool,
-    /// An attached file shares the main one's until it is given its own, since a `locking_mode` with
-    /// no schema applies to all and reaches only the main one.
+    /// Whether `locking_mode` is `EXCLUSIVE`. An attached file shares the main file's flag until it is given
+    /// its own, since the pragma with no schema applies to every file but is sent only to the main one.
     exclusive: Arc<AtomicBool>,
     follows_main: bool,
     /// WAL was asked for. Graft gives what it promises without one, so SQLite is never told.

@@ -96,7 +96,8 @@ pub(crate) fn spelling(path: &[u8], request: impl FnOnce() -> Option<Box<Request
     with_claims(|claims| {
         let is_shared = claims.iter().filter(is_here).any(|claim| claim.holder == holder);
         claims.retain(|claim| claim.holder != holder);
-        // A lookup must avoid others' files. A file must also avoid others' lookups.
+        // A spelling for a lookup must not find another request's shared file. A spelling for a file that
+        // will be shared must also avoid those that other threads are looking up.
         let others: Vec<_> =
             claims.iter().filter(is_here).filter(|claim| claim.is_shared || is_shared).collect();
         let is_same = |claim: &&Claim| request.is_some() && claim.request == request;

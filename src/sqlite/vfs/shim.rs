@@ -371,8 +371,9 @@ unsafe extern "C" fn lock(file: *mut sqlite3_file, level: c_int) -> c_int {
         let code = plugin!(xLock(file, level));
         let is_starting = (code, level) == (ffi::SQLITE_OK, ffi::SQLITE_LOCK_SHARED);
         let Some(database) = with_stale_schema(file).filter(|_| is_starting) else { return code };
-        // A compile or a backup would not be tried again, and reads no row by the schema. So for those it is
-        // left to `unlock`, unless that will never come.
+        // With no statement running, this lock is for preparing one or for a backup. SQLite would not retry
+        // those after `SQLITE_SCHEMA`, and they read no rows through the schema. So forgetting the schema is
+        // left to `unlock`, except in exclusive mode, which never unlocks.
         if !database.settings.is_exclusive() && !interrupt::is_running_statement(database.user.get()) {
             return code;
         }
@@ -439,7 +440,8 @@ unsafe extern "C" fn file_control(file: *mut sqlite3_file, operation: c_int, arg
                 ffi::SQLITE_BUSY => ffi::SQLITE_BUSY_SNAPSHOT,
                 code => code,
             },
-            // Only these two errors make SQLite forget the pages that it believes it has committed.
+            // Only `SQLITE_FULL` and `SQLITE_IOERR` make SQLite forget the pages that it believes it has
+            // committed, so any other failure becomes an I/O error.
             ffi::SQLITE_FCNTL_COMMIT_PHASETWO => match commit(&DbFile::second_phase) {
                 code if matches!(code & 0xff, ffi::SQLITE_OK | ffi::SQLITE_FULL | ffi::SQLITE_IOERR) => code,
                 _ => ffi::SQLITE_IOERR_BLOCKED,

@@ -92,7 +92,8 @@ impl Store for DirectoryStore {
     }
 
     async fn remove_partial(&self, folder: &str) {
-        // An upload that is still running would fail, and be tried again.
+        // Removing the file of an upload that is still running is safe: that upload fails, and is tried
+        // again.
         let is_stale = |entry: &fs::DirEntry| {
             let age =
                 entry.metadata().and_then(|meta| meta.modified()).ok().and_then(|time| time.elapsed().ok());
@@ -159,7 +160,8 @@ fn make_folder(folder: &Path) -> io::Result<()> {
     let opened = File::open(parent)?;
     let meta = opened.metadata()?;
     let made = if ownership::is_guest_in(&meta) {
-        // It gets its name last, so that being killed cannot leave one that the owner may not use.
+        // Rename the folder into place only after handing it over, so that a crash cannot leave a folder that
+        // the parent's owner may not use.
         let staged = with_temporary_name(folder, |name| name.tempdir_in(parent))?;
         ownership::hand_over(&files::open_folder_in(&opened, staged.path())?, &meta);
         fs::rename(staged.path(), folder).map(|()| _ = staged.keep())

@@ -38,7 +38,8 @@ async fn unless_surplus<T>(
     spares: Arc<Semaphore>,
 ) -> Result<T, BoxError> {
     let (asker, mut spare) = (task::try_id(), None);
-    // The request before this one has ended, and its connection may be a step away from the pool.
+    // Yield first: the previous request's connection may be about to return to the pool, which saves making a
+    // new one.
     task::yield_now().await;
     poll_fn(move |context| {
         if spare.is_none() && task::try_id() != asker {

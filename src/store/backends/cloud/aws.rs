@@ -136,7 +136,8 @@ async fn run_process(command: String) -> Attempt<Issued> {
         .ok_or_else(|| StoreError::Refused("the AWS profile's credential_process gave no credentials".into()))
 }
 
-/// The storage library asks only agents that use a token file, and not all do.
+/// Gets credentials from the container's agent. The storage library can do so only when there is a token
+/// file, and not every agent uses one.
 async fn ask_container(url: &str, env: &Environment) -> Attempt<Issued> {
     let token_file =
         env.get("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE").and_then(|path| text::read(path.as_ref()).ok());

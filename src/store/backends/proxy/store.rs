@@ -194,7 +194,8 @@ async fn send(request: RequestBuilder) -> Attempt<Response> {
     let passing = status.is_server_error() || matches!(status.as_u16(), 408 | 429);
     if !response.headers().contains_key(SIGNATURE_HEADER) {
         let why = format!("the answer, HTTP {}, is not from a Graft proxy; check the URL", status.as_u16());
-        // Whatever stands in between may have passed a write on.
+        // A gateway in between may have passed a write on, so a success or a temporary failure is not
+        // reported as `Refused`, which means that nothing was written.
         return Err(if passing || status.is_success() {
             StoreError::Unavailable(why)
         } else {
