@@ -11,7 +11,8 @@ use super::{
     target::Target,
 };
 use crate::{
-    Error, PageIdx, Point, Result, SyncMode, error::err, kernel::block_on, litestream, local::marker, sqlite,
+    Error, PageIdx, Point, Result, SyncMode, error::err, format::SQLITE_MAGIC, kernel::block_on, litestream,
+    local::marker, sqlite,
 };
 use rusqlite::{
     Connection, ErrorCode, OpenFlags,
@@ -123,7 +124,7 @@ fn check_source(file: &Path) -> Result<()> {
     let what = match &start[..] {
         _ if !meta.is_file() => "not a regular file",
         [] => return Ok(()),
-        start if start.starts_with(b"SQLite format 3\0") => return Ok(()),
+        start if start.starts_with(SQLITE_MAGIC) => return Ok(()),
         _ if marker::exists(file).is_ok() => {
             "already a Graft database; to copy it, use `graft fork` or `graft export`"
         }

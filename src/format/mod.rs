@@ -25,7 +25,7 @@ pub(crate) use commit::{Commit, CommitOutcome};
 pub(crate) use content::{Checkpoint, Content, Pin, PinLabel};
 pub(crate) use id::{Lsn, Origin, SegmentId, VolumeId};
 pub use page::PageIdx;
-pub(crate) use page::{MAX_PAGES, is_page_size};
+pub(crate) use page::{MAX_PAGES, SQLITE_MAGIC, is_page_size};
 pub(crate) use page_map::{Extent, PageMap, Source};
 pub(crate) use page_set::PageSet;
 pub(crate) use segment::{Frame, Segment};

@@ -6,6 +6,9 @@ use std::{fmt, num::NonZeroU32};
 /// The most pages in a volume, which is also SQLite's limit. One past it still fits in a `u32`.
 pub(crate) const MAX_PAGES: u32 = u32::MAX - 1;
 
+/// How the first page of a SQLite database starts.
+pub(crate) const SQLITE_MAGIC: &[u8; 16] = b"SQLite format 3\0";
+
 pub(crate) fn is_page_size(bytes: u32) -> bool {
     bytes.is_power_of_two() && (512..=65536).contains(&bytes)
 }

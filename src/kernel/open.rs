@@ -212,7 +212,7 @@ async fn finish(session: Arc<Session>, poll: bool) -> Result<Opened> {
     }
     let db = &session.db;
     let kept_current = session.open.all().iter().any(|open| open.config.pulls_unasked());
-    if poll && !(kept_current && db.log.shared.confirmed_at.age(db.now_ms()) < session.config.interval) {
+    if poll && !(kept_current && db.log.shared.confirmed_at.age(db.clock()) < session.config.interval) {
         let patience = if health::is_known_down(&db.log) { DOWN_PATIENCE } else { POLL_PATIENCE };
         let hasty = session
             .with_remote(|remote| (remote.timeout, remote.attempts) = (remote.timeout.min(patience), 2));

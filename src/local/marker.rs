@@ -4,6 +4,7 @@
 use crate::{
     Error, Result,
     error::err,
+    format::SQLITE_MAGIC,
     platform::{Dir, files},
 };
 use std::{
@@ -55,7 +56,7 @@ pub(crate) fn exists(path: &Path) -> Result<bool> {
         return Ok(true);
     }
     let path = path.display();
-    if start.starts_with(b"SQLite format 3\0") {
+    if start.starts_with(SQLITE_MAGIC) {
         files::close_unless_shared(file);
         return Err(err!(
             Invalid,

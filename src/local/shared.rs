@@ -3,7 +3,10 @@
 //! The file is never synced. The first process to open the database rebuilds the fields that matter
 //! from the log, and uses what was left only as [length marks](LengthMark).
 
-use crate::{format::Lsn, platform::shared_memory::Shareable};
+use crate::{
+    format::Lsn,
+    platform::{Clock, shared_memory::Shareable},
+};
 use std::{
     sync::atomic::{AtomicU64, Ordering},
     time::Duration,
@@ -106,8 +109,10 @@ impl Time {
     }
 
     /// How long ago it was. A time in the future means that the clock was set back, and counts as long ago.
-    pub fn age(&self, now_ms: i64) -> Duration {
-        now_ms.saturating_sub(self.get()).try_into().map_or(Duration::MAX, Duration::from_millis)
+    pub fn age(&self, clock: &dyn Clock) -> Duration {
+        // Read before the clock, or a time that another process sets in between would seem to be in the future.
+        let then_ms = self.get();
+        clock.now_ms().saturating_sub(then_ms).try_into().map_or(Duration::MAX, Duration::from_millis)
     }
 }
 

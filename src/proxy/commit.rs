@@ -11,10 +11,10 @@ use super::{
 use crate::{
     Result,
     format::{
-        Commit, CommitOutcome, Content, Extent, Lsn, Origin, PageMap, Source, Version, VolumeId, keys,
+        CommitOutcome, Content, Extent, Lsn, Origin, PageMap, Source, Version, VolumeId, keys,
         proto::{self, Control, Floor},
     },
-    volume::{Head, NewCommit, Target, Uploaded, Volume, checkpoint, pages_per_segment, segment_kind_for},
+    volume::{Encoded, NewCommit, Target, Uploaded, Volume, checkpoint, pages_per_segment, segment_kind_for},
 };
 use bytes::Bytes;
 use std::sync::Arc;
@@ -96,11 +96,11 @@ impl Proxy {
             self.heads.touch(&keys::escape(name));
             return self.outcome(&volume, &floor, base, id, true).await;
         }
-        let object = self.encode(&volume, fields, version, change).await?;
-        let is_in_slot = volume.publish(base.next(), &object).await;
+        let encoded = self.encode(&volume, fields, version, change).await?;
+        let is_in_slot = volume.publish(base.next(), &encoded.object).await;
         self.heads.touch(&keys::escape(name));
         let committed = self.outcome(&volume, &floor, base, id, !is_in_slot?).await?;
-        if let Err(error) = self.checkpoint_if_due(&volume, head, &object).await {
+        if let Err(error) = self.checkpoint_if_due(&volume, encoded.version(version)).await {
             tracing::warn!("cannot checkpoint: {error}");
         }
         Ok(committed)
@@ -171,7 +171,7 @@ impl Proxy {
         mut fields: proto::Commit,
         base: Option<&Version>,
         change: Change,
-    ) -> Result<Bytes> {
+    ) -> Result<Encoded> {
         let Change { page_size, page_count, pages, bytes } = change;
         let origin = Origin::new(fields.lsn, fields.id);
         let labels: Vec<_> = pages.iter().map(|&page| (page, origin)).collect();
@@ -201,10 +201,7 @@ impl Proxy {
     }
 
     /// Keeps commits small in a volume that no Graft client writes. It moves no pages.
-    async fn checkpoint_if_due(&self, volume: &Volume, base: Option<&Head>, object: &Bytes) -> Result<()> {
-        let (commit, _) =
-            Commit::decode(object).map_err(|malformed| malformed.in_object("the new commit"))?;
-        let ours = Version::new(Arc::new(commit), base.and_then(|base| base.version.checkpoint.clone()));
+    async fn checkpoint_if_due(&self, volume: &Volume, ours: Version) -> Result<()> {
         if checkpoint::is_due(&self.platform, &ours)
             && let Some((head, number)) = volume.next_checkpoint(Some(&ours), &ours.commit.floor).await?
             && checkpoint::is_due(&self.platform, &head.version)

@@ -20,6 +20,7 @@ use crate::{
     store::Claim,
 };
 use bytes::Bytes;
+use std::sync::Arc;
 
 /// A commit whose pages have been stored.
 pub(crate) struct NewCommit<'a> {
@@ -34,8 +35,21 @@ pub(crate) struct NewCommit<'a> {
     pub writer: u64,
 }
 
+/// A commit that is ready to publish.
+pub(crate) struct Encoded {
+    pub object: Bytes,
+    pub commit: Arc<Commit>,
+}
+
+impl Encoded {
+    /// The version that it will be, if it follows `base`.
+    pub fn version(&self, base: Option<&Version>) -> Version {
+        Version::new(self.commit.clone(), base.and_then(|base| base.checkpoint.clone()))
+    }
+}
+
 impl NewCommit<'_> {
-    pub fn encode(self, cipher: &Cipher) -> Result<Bytes> {
+    pub fn encode(self, cipher: &Cipher) -> Result<Encoded> {
         let Self { mut fields, inherited, unstored, uploaded, writer } = self;
         let written = unstored.overlay(&uploaded.map);
         fields.bytes = uploaded.bytes;
@@ -47,8 +61,9 @@ impl NewCommit<'_> {
         let changes = inherited.truncated(fields.page_count).overlay(&written);
         let object = cipher.sign(Commit::seal(fields, &changes, writer, &uploaded.inline));
         // What cannot be read back must never reach the log.
-        Commit::decode(&object).map_err(|malformed| malformed.in_object("the new commit"))?;
-        Ok(object)
+        let (commit, _) =
+            Commit::decode(&object).map_err(|malformed| malformed.in_object("the new commit"))?;
+        Ok(Encoded { object, commit: Arc::new(commit) })
     }
 }
 

@@ -30,7 +30,7 @@ mod segments;
 pub(crate) mod sweep;
 pub(crate) mod verify;
 
-pub(crate) use commit::{NewCommit, Resolved};
+pub(crate) use commit::{Encoded, NewCommit, Resolved};
 pub(crate) use read::{Head, Volume};
 pub(crate) use segments::{Target, Uploaded, pages_per_segment, segment_kind_for};
 

@@ -57,7 +57,7 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
         shared.used.set(false);
         shared.used_at.set(db.now_ms());
     }
-    if shared.failed_at.age(db.now_ms()) < backoff(shared, interval) {
+    if shared.failed_at.age(db.clock()) < backoff(shared, interval) {
         return Ok(());
     }
     let state = session.state()?;
@@ -75,7 +75,7 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
     // one interval.
     let due = interval * 3 / 4;
     if unsent && diverged.is_none() && session.config.pushes_unasked() {
-        if shared.pushed_at.age(db.now_ms()) >= due
+        if shared.pushed_at.age(db.clock()) >= due
             && let Some((guard, session)) = session.try_lock(Lock::Sync)?
         {
             shared.pushed_at.set(db.now_ms());
@@ -88,14 +88,14 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
             drop(guard);
         }
     } else {
-        let in_use = shared.used_at.age(db.now_ms()) < interval * IN_USE_INTERVALS;
+        let in_use = shared.used_at.age(db.clock()) < interval * IN_USE_INTERVALS;
         let period = if in_use && diverged.is_none() { interval * 7 / 8 } else { IDLE_PERIOD.max(interval) };
         // If another process saw the newer version first, pull here too, so that an open write transaction in
         // this process learns that its base is out of date.
         let unheard = behind && diverged.is_none() && !pull::is_overtaken(&session.db);
         if announced
             || unheard
-            || shared.confirmed_at.age(db.now_ms()).min(shared.polled_at.age(db.now_ms())) >= period
+            || shared.confirmed_at.age(db.clock()).min(shared.polled_at.age(db.clock())) >= period
         {
             shared.polled_at.set(db.now_ms());
             let thorough = in_use && db.runtime.platform.random.u64().is_multiple_of(THOROUGH_EVERY);

@@ -60,9 +60,7 @@ impl Subscription {
         };
         // Put off the next poll while the proxy says that the base is the newest version. Under `max_lag`,
         // keep polling, or transactions would have to wait for polls of their own.
-        if current
-            && session.config.max_lag.is_none()
-            && db.log.shared.confirmed_at.age(db.now_ms()) < longest
+        if current && session.config.max_lag.is_none() && db.log.shared.confirmed_at.age(db.clock()) < longest
         {
             db.log.shared.polled_at.set(db.now_ms());
         }

@@ -5,6 +5,7 @@ use crate::{
     Error, Result,
     format::proto::ReplicaState,
     local::{Cache, PageLog, State, Update},
+    platform::Clock,
     store::Meter,
     volume::{Head, Progress},
 };
@@ -63,6 +64,10 @@ impl Database {
             compacting: AtomicBool::new(false),
             health: Health::default(),
         }
+    }
+
+    pub fn clock(&self) -> &dyn Clock {
+        &*self.runtime.platform.clock
     }
 
     pub fn now_ms(&self) -> i64 {

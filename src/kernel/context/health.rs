@@ -68,5 +68,5 @@ pub(crate) fn clear(log: &PageLog) {
 }
 
 pub(crate) fn is_known_down(log: &PageLog) -> bool {
-    log.shared.failures.get() > 0 && log.shared.failed_at.age(log.platform.clock.now_ms()) < DOWN_FOR
+    log.shared.failures.get() > 0 && log.shared.failed_at.age(&*log.platform.clock) < DOWN_FOR
 }

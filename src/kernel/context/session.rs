@@ -34,7 +34,7 @@ impl Session {
     }
 
     pub fn state(&self) -> Result<Arc<State>> {
-        self.db.log.current()
+        self.db.state()
     }
 
     pub fn volume(&self, replica: &proto::ReplicaState) -> Volume {

@@ -65,7 +65,7 @@ pub(crate) async fn fork(session: &Arc<Session>, name: String, point: Option<Poi
     let snapshot = Snapshot::take(session, Some(content.clone()))?;
     let changed = Changed::new(std::iter::empty(), &fields);
     let commit = build::encode(&snapshot, &control, fields, &content.map, changed).await?;
-    publish(&session.remote, &control, &commit).await?;
+    publish(&session.remote, &control, &commit.object).await?;
     Ok(forked(&control, content.time_ms))
 }
 

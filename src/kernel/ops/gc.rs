@@ -38,7 +38,7 @@ pub(crate) fn is_due(session: &Session, base: &Version) -> bool {
     let age_ms =
         |created_ms: i64| u128::try_from(db.runtime.now_ms().saturating_sub(created_ms)).unwrap_or(0);
     db.log.shared.collected_version.get() != base.commit.lsn
-        && db.log.shared.collected_at.age(db.now_ms()) >= period
+        && db.log.shared.collected_at.age(db.clock()) >= period
         && session.state().is_ok_and(|state| {
             let control = &state.replica.control;
             age_ms(control.created_ms) >= retain.max(period).as_millis()

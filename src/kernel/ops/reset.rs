@@ -143,7 +143,7 @@ async fn save(snapshot: &Snapshot, name: String, shares: Shares) -> Result<(prot
     inherited = inherited.overlay(&lost);
     let changed = Changed::new(pages.into_iter(), &fields);
     let commit = build::encode(snapshot, &control, fields, &inherited, changed).await?;
-    volume::fork::publish(&session.remote, &control, &commit).await?;
+    volume::fork::publish(&session.remote, &control, &commit.object).await?;
     Ok((control, lost_pages))
 }
 

@@ -4,7 +4,7 @@ use super::pin;
 use crate::{
     ErrorKind, Point, Result,
     error::err,
-    format::{PageSet, Pin, keys::Folder, proto},
+    format::{PageSet, Pin, keys::Folder},
     kernel::{
         context::Session,
         read::Snapshot,
@@ -64,9 +64,8 @@ async fn restore_on_base(session: &Arc<Session>, point: &Point, writer: &Guard) 
     fields.changed = PageSet::from_ranges(content.changed_since(base.content())).encode();
     let snapshot = Snapshot::take(session, Some(content.clone()))?;
     let changed = Changed::new(std::iter::empty(), &fields);
-    let object = build::encode(&snapshot, &volume.control, fields, &content.map, changed).await?;
-    let head = build::own_head(&snapshot, &object)?;
-    send::send(session, proto::Pending { lsn, object, seq: None }, &base.commit.hash()).await?;
+    let encoded = build::encode(&snapshot, &volume.control, fields, &content.map, changed).await?;
+    let head = send::send(session, encoded, None).await?;
     pull::advance(session, &head, Some(writer))
         .map_err(|error| err!(InDoubt, "the restore is in the remote, but not yet visible here: {error}"))?;
     Ok(restored(lsn.0))

@@ -3,20 +3,10 @@
 use super::upload;
 use crate::{
     Result,
-    format::{Commit, Extent, Origin, PageMap, Source, Version, proto},
+    format::{Extent, Origin, PageMap, Source, proto},
     kernel::read::Snapshot,
-    volume::{Head, NewCommit, Target, segment_kind_for},
+    volume::{Encoded, NewCommit, Target, segment_kind_for},
 };
-use bytes::Bytes;
-use std::sync::Arc;
-
-/// The version that `object`, a commit made here on the base of `snapshot`, will be.
-pub(crate) fn own_head(snapshot: &Snapshot, object: &Bytes) -> Result<Head> {
-    let (commit, _) = Commit::decode(object).map_err(|malformed| malformed.in_object("the new commit"))?;
-    let (floor, checkpoint) =
-        (commit.floor.clone(), snapshot.state.base()?.and_then(|base| base.checkpoint.clone()));
-    Ok(Head { version: Arc::new(Version::new(Arc::new(commit), checkpoint)), floor, frames: Bytes::new() })
-}
 
 /// The pages that a commit sets.
 pub(crate) struct Changed {
@@ -46,7 +36,7 @@ pub(super) async fn on_base(
     snapshot: &Snapshot,
     mut fields: proto::Commit,
     changed: Changed,
-) -> Result<Bytes> {
+) -> Result<Encoded> {
     let state = &snapshot.state;
     let base = state.base()?;
     if let Some(base) = base.filter(|base| base.commit.hash() == fields.parent_hash) {
@@ -66,7 +56,7 @@ pub(crate) async fn encode(
     mut fields: proto::Commit,
     inherited: &PageMap,
     changed: Changed,
-) -> Result<Bytes> {
+) -> Result<Encoded> {
     let (session, page_size) = (&snapshot.session, snapshot.page_size());
     let target = Target {
         volume: control.volume,

@@ -20,7 +20,7 @@ const TRIES: usize = 8;
 /// Whether a transaction must ask the remote before it starts.
 pub(crate) fn is_lagging(session: &Session) -> bool {
     if let Some(lag) = session.config.max_lag
-        && session.db.log.shared.confirmed_at.age(session.db.now_ms()) >= lag
+        && session.db.log.shared.confirmed_at.age(session.db.clock()) >= lag
     {
         return true;
     }

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     Result,
-    format::{Lsn, proto, segment::SegmentKind},
+    format::{Lsn, segment::SegmentKind},
     kernel::{
         context::Session,
         read::{Snapshot, snapshot::View},
@@ -93,10 +93,7 @@ pub(crate) async fn send_changes(session: &Arc<Session>, changes: Changes) -> Re
     };
     // More may have been committed since it was judged small.
     let sender = if is_large(changed.written.len(), snapshot.page_size()) { session } else { &bounded };
-    let parent_hash = fields.parent_hash.clone();
-    let object = build::on_base(&snapshot, fields, changed).await?;
-    let head = build::own_head(&snapshot, &object)?;
+    let encoded = build::on_base(&snapshot, fields, changed).await?;
     drop((snapshot, state));
-    send::send(sender, proto::Pending { lsn: head.version.commit.lsn, object, seq }, &parent_hash).await?;
-    Ok(head)
+    send::send(sender, encoded, seq).await
 }

@@ -20,8 +20,9 @@ use crate::{
         proto::{self, Pending},
     },
     kernel::context::{Session, task},
-    volume::poll::PollDepth,
+    volume::{Encoded, Head, poll::PollDepth},
 };
+use bytes::Bytes;
 use std::sync::Arc;
 
 /// Gets ready to write the slot after the base, and returns the fields that its commit starts with.
@@ -45,19 +46,23 @@ pub(crate) async fn prepare(session: &Arc<Session>, check_slot_first: bool) -> R
     Ok(fields)
 }
 
-/// Makes `pending` the next version. `parent_hash` is that of the base that it was made on.
+/// Makes `encoded` the next version, and returns that. `seq` is the last local commit in it, if it was made from
+/// local commits.
 ///
 /// After an error of kind `InDoubt`, the commit stays pending.
-pub(crate) async fn send(session: &Session, pending: Pending, parent_hash: &[u8]) -> Result<()> {
-    let replica = session.db.log.update_replica_state(None, |update| {
+pub(crate) async fn send(session: &Session, encoded: Encoded, seq: Option<u64>) -> Result<Head> {
+    let commit = &encoded.commit;
+    let pending = Pending { lsn: commit.lsn, object: encoded.object.clone(), seq };
+    let (replica, version) = session.db.log.update_replica_state(None, |update| {
         let before = update.before;
-        let base_hash = before.base()?.map(|base| base.commit.hash()).unwrap_or_default();
+        let base = before.base()?.map(|base| &**base);
+        let base_hash = base.map(|base| base.commit.hash()).unwrap_or_default();
         session.check_unmoved(before)?;
-        if base_hash != parent_hash || before.replica.pending.is_some() {
+        if base_hash != commit.parent_hash || before.replica.pending.is_some() {
             return Err(overtaken(before));
         }
         update.begin_send(pending.clone());
-        Ok(before.replica.clone())
+        Ok((before.replica.clone(), encoded.version(base)))
     })?;
     if !pending.is_push() {
         task::note_commit_sent();
@@ -82,7 +87,7 @@ pub(crate) async fn send(session: &Session, pending: Pending, parent_hash: &[u8]
     match outcome.map_err(|error| in_doubt(&pending, error))? {
         Some(CommitOutcome::Won) => {
             session.db.log.shared.confirmed_at.set(started_ms);
-            Ok(())
+            Ok(Head { version: Arc::new(version), floor: commit.floor.clone(), frames: Bytes::new() })
         }
         Some(CommitOutcome::Unknowable) if !pending.is_push() => Err(err!(
             InDoubt,

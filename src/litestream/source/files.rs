@@ -7,6 +7,7 @@ use super::wal::{self, Frames, Index, Position};
 use crate::{
     Error, Result,
     error::{err, lock},
+    format::SQLITE_MAGIC,
     litestream::{
         log::{Level, log},
         paths::sidecar,
@@ -60,7 +61,7 @@ pub(crate) fn is_database(path: &Path) -> bool {
     let Some(meta) = path.metadata().ok().filter(Metadata::is_file) else { return false };
     claimed.contains(&FileId::of(&meta))
         || File::open(path).and_then(|file| file.read_exact_at(&mut start, 0)).is_ok()
-            && &start == b"SQLite format 3\0"
+            && &start == SQLITE_MAGIC
 }
 
 /// Renames a log that has lost its database, since SQLite would play it into the next file at that path.
@@ -89,7 +90,7 @@ impl Opened {
     }
 
     fn is_in_place(&self) -> bool {
-        self.path.metadata().is_ok_and(|meta| FileId::of(&meta) == self.id)
+        FileId::at(&self.path) == Some(self.id)
     }
 
     fn checked<T>(&self, result: io::Result<T>) -> Result<T> {

@@ -2,7 +2,7 @@
 
 use super::extract::{Params, Subject, page_runs};
 use crate::{
-    format::{Lsn, MAX_PAGES, is_page_size},
+    format::{Lsn, MAX_PAGES, SQLITE_MAGIC, is_page_size},
     proxy::{
         Proxy,
         access::Caller,
@@ -160,7 +160,7 @@ fn count(runs: &[Range<u32>]) -> u64 {
 
 /// What the header says, if `file` starts with one of SQLite's.
 fn declared_page_size(file: &[u8]) -> Option<u32> {
-    let &[high, low, ..] = file.strip_prefix(b"SQLite format 3\0")? else { return None };
+    let &[high, low, ..] = file.strip_prefix(SQLITE_MAGIC)? else { return None };
     // 65536 does not fit, and is written as 1.
     Some(u32::from(high) << 8 | u32::from(low) << 16).filter(|&size| is_page_size(size))
 }

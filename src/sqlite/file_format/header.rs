@@ -12,13 +12,13 @@
 //! after a restore the connection is made to read its schema again.
 
 use super::page_checksum;
+use crate::format::SQLITE_MAGIC;
 use std::ops::Range;
 
 pub(crate) const BYTES: usize = 100;
 /// What SQLite reads at the start of each transaction, to check its cache.
 pub(crate) const CACHE_CHECK: Range<usize> = 24..40;
 
-const MAGIC: &[u8] = b"SQLite format 3\0";
 const PAGE_SIZE: usize = 16;
 /// 1 for a rollback journal, 2 for WAL.
 const JOURNAL_KIND: Range<usize> = 18..20;
@@ -35,7 +35,7 @@ const UNUSED: Range<usize> = 72..92;
 const COUNTER_COPY: usize = 92;
 
 pub(crate) fn is_header(page: &[u8]) -> bool {
-    page.len() >= BYTES && page.starts_with(MAGIC) && page[FRACTIONS.0] == FRACTIONS.1
+    page.len() >= BYTES && page.starts_with(SQLITE_MAGIC) && page[FRACTIONS.0] == FRACTIONS.1
 }
 
 fn page_size(header: &[u8]) -> u32 {
