@@ -37,6 +37,11 @@ pub(super) fn run(target: &Target) -> Result<Report> {
             (_, Some(version)) => format!("version {version}"),
             _ => String::new(),
         };
+        let origin = match (&volume.rescue_of, origin.is_empty()) {
+            (Some(name), true) => format!("rescue fork of {name}"),
+            (Some(_), false) => format!("{origin}; rescue fork"),
+            (None, _) => origin,
+        };
         rows.push([format!("{branch}{}", volume.name), volume.created.clone(), origin]);
         for (from_last, child) in children(volume).into_iter().rev().enumerate() {
             let (branch, below) =

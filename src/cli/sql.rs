@@ -58,7 +58,7 @@ pub(super) fn close(connection: Connection, target: &Target) -> Result<Report> {
         output::note("graft: a transaction was left open, and has been rolled back\n");
     }
     if target.config()?.sync != SyncMode::Manual && !db.is_read_only() && db.status()?.unpushed > 0 {
-        match progress::wait(&db, "Pushing", db.push()) {
+        match progress::wait(&db, "Pushing", db.push_as(true)) {
             Err(error) if error.kind() == ErrorKind::Unavailable => {
                 output::note(&format!("graft: committed here, but not pushed yet: {error}\n"))
             }

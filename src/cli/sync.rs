@@ -21,6 +21,9 @@ pub(super) fn status(target: &Target) -> Result<Report> {
         SyncState::Synced => "synced".into(),
         SyncState::Ahead => format!("ahead, with {unpushed} to push"),
         SyncState::Behind => format!("behind, with the remote at version {remote_version}"),
+        SyncState::Diverged if status.rescue_fork.is_some() => {
+            format!("diverged, with {unpushed} unpushed; `graft reset` leaves them in the rescue fork")
+        }
         SyncState::Diverged => {
             format!("diverged, with {unpushed} unpushed; `graft reset` saves them as a fork")
         }
@@ -35,6 +38,8 @@ pub(super) fn status(target: &Target) -> Result<Report> {
             Some(status.time.as_ref().map_or("none yet".into(), |time| format!("{version}, from {time}"))),
         ),
         ("state", Some(state)),
+        ("rescue fork", status.rescue_fork.clone()),
+        ("writer", status.writer.clone()),
         ("size", Some(format!("{size}: {pages} pages of {page_size} bytes, {cached_pages} of them here"))),
         ("last sync", Some(status.last_sync.clone().unwrap_or("never".into()))),
         ("last error", status.last_error.clone()),

@@ -164,7 +164,9 @@ impl Target {
 
     fn open_at(&self, path: PathBuf, mut config: Config, scratch: Option<TempDir>) -> Result<Opened> {
         interrupt::watch();
-        (config.sync, config.must_exist) = (SyncMode::Manual, true);
+        config.is_one_command = config.sync != SyncMode::Manual;
+        config.sync = SyncMode::Manual;
+        config.must_exist = true;
         Ok(Opened { handle: Handle::open_with(path, config).wait()?, _scratch: scratch })
     }
 

@@ -43,6 +43,9 @@ impl Stored for proto::Floor {
 impl Stored for proto::Pin {
     const TYPE: u8 = 5;
 }
+impl Stored for proto::Turn {
+    const TYPE: u8 = 6;
+}
 
 pub(crate) fn seal<M: Stored>(message: &M) -> Bytes {
     seal_with_frames(message, &[])

@@ -26,6 +26,7 @@ pub(crate) fn describe(leaf: &str, object: &Bytes) -> Decoded<Value> {
     let (kind, fields, map) = match envelope::stored_type(&envelope) {
         proto::Control::TYPE => ("control", fields::<proto::Control>(&envelope)?, None),
         proto::Floor::TYPE => ("floor", fields::<proto::Floor>(&envelope)?, None),
+        proto::Turn::TYPE => ("turn", fields::<proto::Turn>(&envelope)?, None),
         proto::Commit::TYPE => {
             ("commit", fields::<proto::Commit>(&envelope)?, Some(Commit::from_envelope(&envelope)?.changes))
         }

@@ -23,6 +23,7 @@ pub(crate) enum Folder {
     Untagged,
     Holds,
     Clock,
+    Turns,
 }
 
 impl Folder {
@@ -37,6 +38,7 @@ impl Folder {
             Self::Untagged => "untagged",
             Self::Holds => "holds",
             Self::Clock => "clock",
+            Self::Turns => "turns",
         };
         format!("{volume}/{folder}")
     }

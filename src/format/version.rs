@@ -79,6 +79,7 @@ impl Version {
             retain_ms: commit.retain_ms,
             writer_features: commit.writer_features,
             receipts: commit.receipts.clone(),
+            turn: commit.turn.clone(),
             ..Default::default()
         }
     }

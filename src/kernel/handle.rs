@@ -7,14 +7,14 @@ use super::{
     ops::{History, Span, checkpoint, export, fork, gc, reset, restore, status, tag, verify},
     read::Snapshot,
     report::{Collected, Exported, Forked, Reset, Restored, Status, Tag, Verified, VolumeEntry},
-    sync::{find, pull, push},
+    sync::{find, pull, turn::wait},
     write::{WriteLock, Writer},
 };
 use crate::{
     Error, Options, Point, Result, Retain,
     error::err,
     format::Content,
-    local::{Lock, Occasion},
+    local::Occasion,
     options::Config,
     platform::files::real_path,
     volume::{poll::PollDepth, remove},
@@ -134,7 +134,10 @@ impl Handle {
             return Task::done(close_log(session));
         }
         session.run(async move |session| {
-            let pushed = auto_sync::flush(&session).await;
+            // A process that has closed it before probably opens it for every request, and keeps the turn.
+            let (db, has_closed) = (&session.db, &session.db.memory.has_closed);
+            let is_last = db.wrote.load(Ordering::Relaxed) && !has_closed.swap(true, Ordering::Relaxed);
+            let pushed = auto_sync::flush(&session, is_last).await;
             session.db.runtime.clone().platform.blocking(move || close_log(&session)).await.and(pushed)
         })
     }
@@ -164,17 +167,21 @@ impl Handle {
             .run(async move |session| Snapshot::take(&session, Some(find::content(&session, &point).await?)))
     }
 
-    /// Starts a write transaction, waiting at most `timeout` for another to end.
+    /// Starts a write transaction, waiting at most `timeout` for another to end, and for this machine's turn.
     pub fn writer(&self) -> Task<Writer> {
         if !pull::is_lagging(self.session()) {
             match self.try_lock() {
                 Ok(None) => {}
-                Ok(Some(lock)) => return Task::done(lock.begin()),
+                Ok(Some(lock)) => match wait::admit(self.session()) {
+                    Ok(true) => return Task::done(lock.begin()),
+                    Ok(false) => {}
+                    Err(error) => return Task::done(Err(error)),
+                },
                 Err(error) => return Task::done(Err(error)),
             }
         }
         self.change(async |session| {
-            let guard = session.db.log.locks.lock_async(Lock::Writer, session.config.timeout).await?;
+            let guard = wait::lock_writer(&session).await?;
             if pull::is_lagging(&session) {
                 pull::pull(&session.bounded(), PollDepth::Quick, Some(&guard)).await?;
             }
@@ -183,7 +190,7 @@ impl Handle {
         })
     }
 
-    /// The writer's lock, if it is free.
+    /// The writer's lock, if it is free, whoever has the turn.
     pub(crate) fn try_lock(&self) -> Result<Option<WriteLock>> {
         let session = self.session();
         session.check_writable()?;
@@ -199,9 +206,15 @@ impl Handle {
 
     /// Ends once every local commit is in the remote. Gives the version that holds them.
     pub fn push(&self) -> Task<u64> {
-        self.change(async |session| {
+        self.push_as(self.session().config.is_one_command)
+    }
+
+    /// `is_last` says that the program is about to end.
+    pub(crate) fn push_as(&self, is_last: bool) -> Task<u64> {
+        self.change(async move |session| {
             let in_doubt = session.state()?.replica.is_in_doubt();
-            let mut version = push::push(&session).await?;
+            let mut version =
+                if is_last { wait::push_last(&session).await } else { wait::push(&session).await }?;
             if in_doubt {
                 // A transaction or restore whose outcome was unknown exists only in the remote.
                 version = pull::pull_patiently(&session).await?;
@@ -353,7 +366,7 @@ impl Handle {
     /// A push as the background makes it, for a writer that must never pull.
     pub(crate) fn push_patiently(&self) -> Task<u64> {
         self.change(async |session| {
-            Ok(push::push(&session.with_remote(|remote| remote.patient = true)).await?.0)
+            Ok(wait::push(&session.with_remote(|remote| remote.patient = true)).await?.0)
         })
     }
 
@@ -381,6 +394,32 @@ impl Handle {
         let mut config = self.session().config.clone();
         config.at = self.0.past.as_ref().map(|content| Point::Version(content.lsn.0));
         Self::open_with(path, config).wait()
+    }
+
+    /// The writer's lock, in this machine's turn. It fails at once if another connection has the lock. It blocks for
+    /// the turn, unless `has_waited` says that the caller has just done so in vain.
+    pub(crate) fn lock_in_turn(&self, has_waited: &mut bool) -> Result<WriteLock> {
+        let session = self.session();
+        for _ in 0..wait::TRIES {
+            let lock = self.try_lock()?.ok_or_else(|| err!(Busy, "another connection is writing"))?;
+            if wait::admit(session)? {
+                *has_waited = false;
+                return Ok(lock);
+            }
+            drop(lock);
+            if *has_waited {
+                wait::ask_to_write(session);
+                break;
+            }
+            let waited = session.run(async |session| wait::to_write(&session).await).wait();
+            *has_waited = waited.as_ref().is_err_and(|error| error.kind() == crate::ErrorKind::Busy);
+            waited?;
+        }
+        Err(wait::not_our_turn(session))
+    }
+
+    pub(crate) fn steady_ms(&self) -> u64 {
+        self.session().db.clock().steady_ms()
     }
 
     /// Whether a commit may find that another machine has committed first.

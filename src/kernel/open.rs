@@ -20,7 +20,7 @@ use crate::{
     format::{Cipher, Content, Lsn, VolumeId, keys, proto},
     local::{PageLog, marker},
     options::Config,
-    platform::Dir,
+    platform::{Dir, stderr},
     store::{Location, Meter},
     volume::{Volume, poll::PollDepth},
 };
@@ -84,6 +84,7 @@ impl Opening {
         let marked = marker::exists(&path)?;
         let key = config.load_key()?;
         if config.pushes_unasked() && !runtime.platform.is_simulated {
+            stderr::remember();
             exit::push_at_exit()?;
         }
         Ok(Box::new(Self {

@@ -47,6 +47,10 @@ pub struct Status {
     pub state: SyncState,
     /// Local transactions that the remote lacks.
     pub unpushed: u64,
+    /// The machine that has the turn to write, as far as this one knows.
+    pub writer: Option<String>,
+    /// If it has diverged, the fork that its local transactions replicate to.
+    pub rescue_fork: Option<String>,
     /// The size of the database.
     pub pages: u32,
     /// The pages that can be read offline.
@@ -163,6 +167,8 @@ pub struct VolumeEntry {
     pub created: String,
     /// The parent's id, which outlasts its name.
     pub parent_volume: Option<String>,
+    /// If it holds the writes of a machine that diverged, the name of the volume that they were meant for.
+    pub rescue_of: Option<String>,
 }
 
 impl VolumeEntry {
@@ -175,6 +181,7 @@ impl VolumeEntry {
             parent_version: parent.map(|parent| parent.lsn.0),
             created: crate::point::format_time(control.created_ms),
             parent_volume: parent.map(|parent| parent.volume.to_string()),
+            rescue_of: crate::volume::fork::rescue_of(&control.name).map(str::to_owned),
         }
     }
 }

@@ -3,7 +3,7 @@
 //! Each is on a byte of the file `shared`, and is freed when its process dies.
 //! Every wait is a bounded poll, so a stopped process makes others fail rather than hang.
 //!
-//! Order: `Writer`, `Sync`, `Maintenance`, `Compact`, `Append`. A lock out of order is only ever tried.
+//! Order: `Writer`, `Sync`, `Maintenance`, `Turn`, `Compact`, `Append`. A lock out of order is only ever tried.
 
 use crate::{
     Error, Result,
@@ -18,7 +18,7 @@ use std::{
     path::PathBuf,
     sync::{
         Arc,
-        atomic::{AtomicU32, Ordering},
+        atomic::{AtomicU32, Ordering, fence},
     },
     time::Duration,
 };
@@ -42,6 +42,8 @@ pub(crate) enum Lock {
     Cache,
     /// Having the catalog open.
     Catalog,
+    /// One step of taking, keeping or giving up the turn to write.
+    Turn,
 }
 
 /// Held in shared mode by every process that has the database open.
@@ -75,11 +77,26 @@ impl Locks {
         let _ = self.file.try_set(LockMode::Unlocked, ALIVE);
     }
 
+    /// Whether no other process has the database open.
+    pub fn is_alone(&self) -> bool {
+        !self.file.is_locked_elsewhere(ALIVE)
+    }
+
+    /// Whether any thread of any process holds `lock`. Whoever takes it later sees what was stored before this call.
+    pub fn is_held(&self, lock: Lock) -> bool {
+        fence(Ordering::SeqCst);
+        self.is_held_here(lock) || self.file.is_locked_elsewhere(lock as u64..lock as u64 + 1)
+    }
+
+    pub fn is_held_here(&self, lock: Lock) -> bool {
+        self.held.load(Ordering::SeqCst) & 1 << lock as u32 != 0
+    }
+
     pub fn try_lock(self: &Arc<Self>, lock: Lock) -> Result<Option<Guard>> {
         let bit = 1 << lock as u32;
         // A signal handler that calls `exit()` would keep this lock for good, and the last push needs it.
         let signals = matches!(lock, Lock::Append).then(SignalsDeferred::begin);
-        if self.held.fetch_or(bit, Ordering::Acquire) & bit != 0 {
+        if self.held.fetch_or(bit, Ordering::SeqCst) & bit != 0 {
             return Ok(None);
         }
         let mut guard = self.guard(lock as u64..lock as u64 + 1, bit);
@@ -132,6 +149,7 @@ impl Locks {
             Lock::Writer | Lock::Append | Lock::Cache | Lock::Catalog => "writing to it",
             Lock::Compact | Lock::Maintenance => "compacting it",
             Lock::Sync => "pushing it",
+            Lock::Turn => "asking for its turn to write",
         };
         let folder = self.file.path.parent().unwrap_or(&self.file.path).display();
         err!(Busy, "{folder} is locked: another connection is still {doing}")

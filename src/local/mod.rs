@@ -24,4 +24,4 @@ pub(crate) use log::inspect;
 pub(crate) use log::page_log::PageLog;
 pub(crate) use log::replica::{SyncPhase, Update};
 pub(crate) use log::state::State;
-pub(crate) use shared::Shared;
+pub(crate) use shared::{Number, Shared};

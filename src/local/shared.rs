@@ -8,6 +8,7 @@ use crate::{
     platform::{Clock, shared_memory::Shareable},
 };
 use std::{
+    mem::offset_of,
     sync::atomic::{AtomicU64, Ordering},
     time::Duration,
 };
@@ -58,9 +59,62 @@ pub(crate) struct Shared {
     pub(super) written: LengthMark,
     /// A length that was synced. It always holds.
     pub(super) durable: LengthMark,
+    /// The boot and the file that `turn` was written for. With any other, its times mean nothing.
+    pub(super) turn_owner: Number,
+    pub turn: SharedTurn,
 }
 
-const _: () = assert!(size_of::<Shared>() == 256 && std::mem::offset_of!(Shared, unpublished) == 19 * 8);
+const _: () = assert!(offset_of!(Shared, unpublished) == 19 * 8 && offset_of!(Shared, turn_owner) == 32 * 8);
+
+/// Where this machine stands with the turn to write. Each time is on the [steady clock](Clock::steady_ms), and
+/// is 0 for never.
+#[repr(C)]
+pub(crate) struct SharedTurn {
+    /// A write transaction may start until then.
+    pub writable_until: Number,
+    /// Set if `writable_until` is only for transactions that commit straight to the remote.
+    pub is_direct: Flag,
+    /// No other machine can have taken the turn before then, so a push may start.
+    pub held_until: Number,
+    /// When this machine had caught up after getting the turn. 0 until it has, and while it does not hold the turn.
+    pub held_since: Number,
+    /// When a write transaction last started.
+    pub written_at: Number,
+    /// When a writer was last waiting for the turn; one that commits to the local log; one whose `timeout` is over.
+    pub wanted_at: Number,
+    pub wanted_locally_at: Number,
+    pub overdue_at: Number,
+    /// When the last step began, when the remote last answered one, and when one last failed.
+    pub stepped_at: Number,
+    pub answered_at: Number,
+    pub failed_at: Number,
+    /// Set while writers are waiting for another machine that is known to be alive.
+    pub is_contested: Flag,
+    /// One more than the `joined` of the place that this machine's next commit gives up, or 0.
+    pub leaving: Number,
+    /// The fields of `volume::turn::Times`.
+    pub times: [Number; 4],
+}
+
+impl SharedTurn {
+    pub(super) fn clear(&self) {
+        self.revoke();
+        let Self { held_since, written_at, wanted_at, wanted_locally_at, overdue_at, .. } = self;
+        let Self { stepped_at, answered_at, failed_at, times, .. } = self;
+        let waits = [held_since, written_at, wanted_at, wanted_locally_at, overdue_at];
+        waits
+            .into_iter()
+            .chain([stepped_at, answered_at, failed_at])
+            .chain(times)
+            .for_each(|time| time.set(0));
+    }
+
+    /// Makes the next write or push ask the remote first.
+    pub fn revoke(&self) {
+        self.writable_until.set(0);
+        self.held_until.set(0);
+    }
+}
 
 // SAFETY: each field is made of `Number`s, and each of those is an atomic integer.
 unsafe impl Shareable for Shared {}
@@ -70,7 +124,7 @@ pub(crate) struct Number(AtomicU64);
 
 impl Number {
     pub fn get(&self) -> u64 {
-        self.0.load(Ordering::Acquire)
+        self.0.load(Ordering::SeqCst)
     }
 
     pub fn set(&self, value: u64) {

@@ -62,6 +62,7 @@ fn walk(
                 return Err(err!(Invalid, "the option {key} can only be set in the URI"));
             }
             Value::String(text) => text.clone(),
+            Value::Boolean(switch) if key == "handover" => switch.to_string(),
             Value::Integer(number) => number.to_string(),
             _ if SHARED.contains(&key.as_str()) => {
                 return Err(err!(Invalid, "bad value for {key}: write it as a string"));

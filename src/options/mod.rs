@@ -13,17 +13,19 @@ use crate::{
     text,
 };
 use std::{path::Path, time::Duration};
+pub(crate) use values::{OnDiverge, check_name, duration};
 pub use values::{Retain, SyncMode};
-pub(crate) use values::{check_name, duration};
 #[cfg(feature = "cli")]
 pub(crate) use values::{positive_duration, size};
 
 const DEFAULT_REMOTE: &str = "graft-remote";
 
 /// The options that the environment and `graft.toml` may set.
-const SHARED: [&str; 10] = [
+const SHARED: [&str; 12] = [
     "remote",
     "sync",
+    "handover",
+    "on_diverge",
     "interval",
     "max_lag",
     "retain",
@@ -145,6 +147,10 @@ pub(crate) struct Config {
     pub name: Option<String>,
     pub at: Option<Point>,
     pub sync: SyncMode,
+    /// Set when `sync` is `Manual` only because the `graft` program opened the database for one command.
+    pub is_one_command: bool,
+    pub handover: bool,
+    pub on_diverge: OnDiverge,
     pub interval: Duration,
     pub max_lag: Option<Duration>,
     pub retain: Option<Retain>,
@@ -166,6 +172,9 @@ impl Default for Config {
             name: None,
             at: None,
             sync: SyncMode::Auto,
+            is_one_command: false,
+            handover: true,
+            on_diverge: OnDiverge::Fork,
             interval: Duration::from_secs(1),
             max_lag: None,
             retain: None,
@@ -193,6 +202,8 @@ impl Config {
             "name" => check_name(value).map(|()| self.name = Some(value.to_owned())),
             "at" => value.parse().map(|point| self.at = Some(point)),
             "sync" => value.parse().map(|sync| self.sync = sync),
+            "handover" => values::switch(value).map(|handover| self.handover = handover),
+            "on_diverge" => value.parse().map(|on_diverge| self.on_diverge = on_diverge),
             "interval" => positive_duration(value).map(|interval| self.interval = interval),
             "max_lag" => optional(value, duration).map(|lag| self.max_lag = lag),
             "retain" => value.parse().map(|retain| self.retain = Some(retain)),
@@ -218,6 +229,15 @@ impl Config {
 
     pub fn pushes_unasked(&self) -> bool {
         self.pulls_unasked() && !self.read_only
+    }
+
+    /// Whether a push that finds the database diverged saves it to a rescue fork.
+    pub fn rescues(&self) -> bool {
+        (self.sync != SyncMode::Manual || self.is_one_command) && !self.read_only
+    }
+
+    pub fn takes_turns(&self) -> bool {
+        self.handover && self.rescues()
     }
 
     /// The remote of a database that is first opened at `path`.

@@ -33,6 +33,26 @@ impl FromStr for SyncMode {
     }
 }
 
+/// What becomes of new writes once a database has diverged. Either way, the earlier ones are saved to a fork.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OnDiverge {
+    /// They go on, and replicate to that fork.
+    Fork,
+    Refuse,
+}
+
+impl FromStr for OnDiverge {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "fork" => Ok(Self::Fork),
+            "refuse" => Ok(Self::Refuse),
+            _ => Err(err!(Invalid, "{} is not fork or refuse", quote(text))),
+        }
+    }
+}
+
 /// How much history garbage collection keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Retain {
@@ -114,6 +134,14 @@ pub(crate) fn size(text: &str) -> Result<u64> {
         Some(bytes) if bytes >= MIN_CACHE_BYTES => Ok(bytes),
         Some(_) => Err(err!(Invalid, "it must be at least 1MB")),
         None => Err(err!(Invalid, "{} is not a size such as 20MB or 2GiB", quote(text))),
+    }
+}
+
+pub(super) fn switch(text: &str) -> Result<bool> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "on" | "true" | "yes" | "1" => Ok(true),
+        "off" | "false" | "no" | "0" => Ok(false),
+        _ => Err(err!(Invalid, "{} is not on or off", quote(text))),
     }
 }
 

@@ -25,6 +25,11 @@ impl FileId {
         Self(metadata.dev(), metadata.ino())
     }
 
+    /// Unlike the device's number, it stays the same when the machine restarts.
+    pub fn inode(self) -> u64 {
+        self.1
+    }
+
     pub fn at(path: &Path) -> Option<Self> {
         path.metadata().ok().map(|metadata| Self::of(&metadata))
     }

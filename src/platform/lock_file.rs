@@ -57,6 +57,14 @@ impl LockFile {
             Err(errno) => Err(Error::io("lock", &self.path, &errno.into())),
         }
     }
+
+    /// Whether another process has a lock on any of `bytes`. A failure to tell counts as yes.
+    pub fn is_locked_elsewhere(&self, bytes: Range<u64>) -> bool {
+        let mut probe = request(LockMode::Exclusive, bytes);
+        let asked =
+            self.file.get().is_some_and(|file| fcntl(file, FcntlArg::F_OFD_GETLK(&mut probe)).is_ok());
+        !asked || probe.l_type != libc::F_UNLCK as libc::c_short
+    }
 }
 
 /// Whether another process may have a POSIX lock on any of `bytes`, as SQLite takes them.

@@ -8,7 +8,7 @@
 //! | `disk`, `dir` | a database's folder: each call that a test can fail, and the same with errors that name the file |
 //! | `files`, `ownership` | the user's other files, and who may use them |
 //! | `lock_file`, `shared_memory` | what processes share |
-//! | `fork`, `memory`, `process`, `signals`, `threads` | sharing a process with the program that loaded Graft |
+//! | `fork`, `memory`, `process`, `signals`, `stderr`, `threads` | sharing a process with the program that loaded Graft |
 
 mod dir;
 mod disk;
@@ -20,17 +20,26 @@ pub(crate) mod ownership;
 pub(crate) mod process;
 pub(crate) mod shared_memory;
 pub(crate) mod signals;
+pub(crate) mod stderr;
 pub(crate) mod threads;
 
 use crate::Result;
 pub(crate) use dir::{Dir, DiskFile};
 pub(crate) use disk::{Disk, RealDisk};
 pub(crate) use files::FileId;
-use std::{ops::Shr, sync::Arc, time::SystemTime};
+use nix::time::{ClockId, clock_gettime};
+use std::{
+    ops::Shr,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 pub(crate) trait Clock: Send + Sync {
     /// Milliseconds since 1970. May jump either way: no safety depends on it.
     fn now_ms(&self) -> i64;
+    /// Milliseconds on a clock that is never set, and that runs on while the machine is suspended. All the
+    /// processes of a machine share it, until the machine restarts. It is never near 0.
+    fn steady_ms(&self) -> u64;
 }
 
 pub(crate) trait Random: Send + Sync {
@@ -84,6 +93,12 @@ struct System;
 impl Clock for System {
     fn now_ms(&self) -> i64 {
         SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64)
+    }
+
+    fn steady_ms(&self) -> u64 {
+        const START_MS: u64 = 1 << 32;
+        let since_boot = clock_gettime(ClockId::CLOCK_BOOTTIME).map(Duration::from).unwrap_or_default();
+        START_MS + since_boot.as_millis() as u64
     }
 }
 

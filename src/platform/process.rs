@@ -1,4 +1,4 @@
-//! This process: its user, its limits and its exit.
+//! This process: its machine, its user, its limits and its exit.
 
 #[cfg(feature = "cli")]
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -10,6 +10,11 @@ pub(crate) fn user_id() -> u32 {
 #[cfg(feature = "cli")]
 pub(crate) fn group_id() -> u32 {
     nix::unistd::getegid().as_raw()
+}
+
+/// Empty if the machine has none.
+pub(crate) fn host_name() -> String {
+    nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned()
 }
 
 /// Identifies this thread, and is never 0. It allocates nothing, so a signal handler may call it.

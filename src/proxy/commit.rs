@@ -7,21 +7,19 @@ use super::{
     Proxy,
     pages::require_plain,
     refusal::{Answer, refuse},
+    turn::{self, WRITER},
 };
 use crate::{
     Result,
     format::{
         CommitOutcome, Content, Extent, Lsn, Origin, PageMap, Source, Version, VolumeId, keys,
-        proto::{self, Control, Floor},
+        proto::{self, Control, Floor, TurnNote},
     },
-    volume::{Encoded, NewCommit, Target, Uploaded, Volume, checkpoint, pages_per_segment, segment_kind_for},
+    volume::{Encoded, NewCommit, Target, Uploaded, Volume, pages_per_segment, segment_kind_for},
 };
 use bytes::Bytes;
 use std::sync::Arc;
 
-/// The writer id of every commit made here. A commit keeps one receipt for each of a limited number of
-/// writers, so sharing an id keeps these commits from pushing out the receipts of others.
-const WRITER: u64 = u64::from_be_bytes(*b"viaproxy");
 /// Each page that a commit adds takes time to list, even one that is only zeros.
 const MAX_GROWTH_PAGES: u32 = 1 << 20;
 
@@ -96,12 +94,22 @@ impl Proxy {
             self.heads.touch(&keys::escape(name));
             return self.outcome(&volume, &floor, base, id, true).await;
         }
-        let encoded = self.encode(&volume, fields, version, change).await?;
-        let is_in_slot = volume.publish(base.next(), &encoded.object).await;
-        self.heads.touch(&keys::escape(name));
-        let committed = self.outcome(&volume, &floor, base, id, !is_in_slot?).await?;
-        if let Err(error) = self.checkpoint_if_due(&volume, encoded.version(version)).await {
-            tracing::warn!("cannot checkpoint: {error}");
+        let (volume, floor) = (&volume, &floor);
+        let publish = async move |note: Option<TurnNote>| {
+            fields.turn = note.or(fields.turn);
+            let encoded = self.encode(volume, fields, version, change).await?;
+            let is_in_slot = volume.publish(base.next(), &encoded.object).await;
+            self.heads.touch(&keys::escape(name));
+            Ok((self.outcome(volume, floor, base, id, !is_in_slot?).await?, encoded))
+        };
+        let (committed, encoded) = match version {
+            None => publish(Some(turn::first_note())).await?,
+            Some(_) => self.in_turn(volume, publish).await?,
+        };
+        match volume.checkpoint_if_due(&self.platform, &encoded.version(version)).await {
+            Ok(Some(_)) => self.heads.touch(&keys::escape(name)),
+            Ok(None) => {}
+            Err(error) => tracing::warn!("cannot checkpoint: {error}"),
         }
         Ok(committed)
     }
@@ -198,17 +206,5 @@ impl Proxy {
         let inherited = &base.map(Version::changes).unwrap_or_default();
         NewCommit { fields, inherited, unstored: PageMap::from_iter(zeros), uploaded, writer: WRITER }
             .encode(&volume.cipher)
-    }
-
-    /// Keeps commits small in a volume that no Graft client writes. It moves no pages.
-    async fn checkpoint_if_due(&self, volume: &Volume, ours: Version) -> Result<()> {
-        if checkpoint::is_due(&self.platform, &ours)
-            && let Some((head, number)) = volume.next_checkpoint(Some(&ours), &ours.commit.floor).await?
-            && checkpoint::is_due(&self.platform, &head.version)
-        {
-            volume.publish_checkpoint(head, number, &PageMap::default()).await?;
-            self.heads.touch(&keys::escape(&volume.control.name));
-        }
-        Ok(())
     }
 }

@@ -9,7 +9,7 @@
 //! | `connection`, `places` | one client's connection, and sharing the limit on them among tokens |
 //! | `api` | the routes |
 //! | `access` | tokens, and what each may read, create and delete |
-//! | `heads`, `pages`, `commit` | a volume's newest version, reading its pages, and adding to it |
+//! | `heads`, `pages`, `commit`, `turn` | a volume's newest version, reading its pages, and adding to it in turn |
 //! | `bucket` | the store behind it all, with the cache and the merging of reads |
 
 mod access;
@@ -24,6 +24,7 @@ mod places;
 mod recent;
 mod refusal;
 mod server;
+mod turn;
 
 pub(crate) use access::Signer;
 pub(crate) use server::Server;

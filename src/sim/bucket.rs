@@ -60,6 +60,8 @@ pub(super) struct Bucket {
     pub posthumous: BTreeSet<String>,
     /// The names that someone has asked to remove.
     pub doomed: BTreeSet<String>,
+    /// For each writer, the name of the volume that its machine follows.
+    pub followed: BTreeMap<u64, String>,
     pub key: Option<Key>,
     /// The page and stamps at each position of a segment.
     segments: BTreeMap<SegmentId, Vec<(u32, Vec<Stamp>)>>,
@@ -94,7 +96,11 @@ impl Bucket {
             "log" if first => {
                 let commit = Arc::new(Commit::decode(object).unwrap().0);
                 record.commits.insert(commit.lsn, commit.clone());
-                if record.control.is_some() {
+                if self.is_rescue(&commit) {
+                    let transactions =
+                        self.volumes[&volume].commits.values().map(|commit| commit.transactions).sum();
+                    model.extend_rescue(&commit, self.version_image(&commit), transactions);
+                } else if self.volumes[&volume].control.is_some() {
                     model.land(&commit, self.version_image(&commit));
                 }
             }
@@ -113,6 +119,12 @@ impl Bucket {
             _ => {}
         }
         true
+    }
+
+    /// Whether a machine made `commit` in a volume that it does not follow, and so in its rescue fork.
+    fn is_rescue(&self, commit: &Commit) -> bool {
+        let control = self.volumes[&commit.volume].control.as_ref();
+        control.is_some_and(|control| self.followed[&commit.receipt().writer] != control.name)
     }
 
     pub fn delete(&mut self, key: &str) {

@@ -28,6 +28,8 @@ use tokio::time::sleep;
 pub(super) enum Op {
     /// A transaction of up to this many pages.
     Write(u32),
+    /// A small transaction that stays open for this many milliseconds.
+    SlowWrite(u64),
     Read,
     /// Takes a snapshot, to read much later.
     Hold,
@@ -53,6 +55,8 @@ pub(super) enum Op {
     Remove,
     RemoveFork,
     Idle,
+    /// Does nothing for this many milliseconds.
+    Sleep(u64),
     Close,
 }
 
@@ -99,6 +103,8 @@ impl Client {
             machine.note(format_args!("cannot open: {:?}", error.kind()));
             check_error(&machine, error);
         })?;
+        let writer = handle.peek()?.log_state().replica.writer;
+        lock(&machine.world.bucket).followed.insert(writer, machine.name.clone());
         Ok(Self { world: machine.world.clone(), machine, process, handle, sync, held: Vec::new() })
     }
 
@@ -110,7 +116,10 @@ impl Client {
             self.process.writing.store(false, Ordering::Relaxed);
             self.machine.note(format_args!("{op:?} ends {:?}", result.as_ref().map_err(Error::kind)));
             lock(&self.world.bucket).audit();
-            result.unwrap_or_else(|error| check_error(&self.machine, &error));
+            if let Err(error) = result {
+                check_error(&self.machine, &error);
+                lock(&self.machine.failures).push((op, error));
+            }
             if op == Op::Close {
                 return;
             }
@@ -120,7 +129,8 @@ impl Client {
     pub async fn perform(&mut self, op: Op) -> Result<()> {
         let (before, handle, dice) = (self.look()?, self.handle.clone(), self.world.dice.clone());
         match op {
-            Op::Write(pages) => self.write(pages).await?,
+            Op::Write(pages) => self.write(pages, Duration::ZERO).await?,
+            Op::SlowWrite(ms) => self.write(3, Duration::from_millis(ms)).await?,
             Op::Read => self.read(&self.hold(handle.snapshot().await?)).await?,
             Op::Hold => self.held.push(self.hold(handle.snapshot().await?)),
             Op::HoldPast => {
@@ -153,6 +163,7 @@ impl Client {
             Op::Remove => self.remove(&self.machine.name).await?,
             Op::RemoveFork => self.remove(&self.fork_name()).await?,
             Op::Idle => sleep(dice.millis(1..300)).await,
+            Op::Sleep(ms) => sleep(Duration::from_millis(ms)).await,
             Op::Close => self.world.finish(handle.close()).await?,
         }
         Ok(())

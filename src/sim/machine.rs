@@ -7,6 +7,7 @@ use super::{
     world::World,
 };
 use crate::{
+    Error,
     error::lock,
     kernel::{Registry, Runtime},
     options::Config,
@@ -36,6 +37,10 @@ pub(super) struct Machine {
     /// The request that brings this to 0 is held up, and `paused` told.
     pub pause_countdown: AtomicI64,
     pub paused: Notify,
+    /// How long each segment takes to upload.
+    pub upload_time: Mutex<Duration>,
+    /// The commands that have failed.
+    pub failures: Mutex<Vec<(Op, Error)>>,
     /// Those whose locks may still be held.
     pub processes: Mutex<Vec<Arc<Process>>>,
 }
@@ -66,6 +71,10 @@ impl Clock for Machine {
     fn now_ms(&self) -> i64 {
         self.world.now_ms() + self.clock_error_ms.load(Ordering::Relaxed)
     }
+
+    fn steady_ms(&self) -> u64 {
+        self.world.now_ms() as u64
+    }
 }
 
 impl Machine {
@@ -80,6 +89,8 @@ impl Machine {
             offline_until: Mutex::new(Instant::now()),
             pause_countdown: AtomicI64::new(0),
             paused: Notify::new(),
+            upload_time: Mutex::default(),
+            failures: Mutex::default(),
             processes: Mutex::default(),
         })
     }

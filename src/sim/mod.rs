@@ -3,7 +3,7 @@
 //!
 //! | file | job |
 //! | --- | --- |
-//! | `seeds`, `power_cuts`, `survivors`, `races` | the tests |
+//! | `seeds`, `turns`, `power_cuts`, `survivors`, `races` | the tests |
 //! | `world`, `machine` | one run; its machines, and the life and death of their processes |
 //! | `client`, `transaction` | what a process does, and what it may be told |
 //! | `store`, `disk`, `platter` | the faults |
@@ -27,4 +27,5 @@ mod settle;
 mod store;
 mod survivors;
 mod transaction;
+mod turns;
 mod world;

@@ -2,7 +2,7 @@
 //! them each version of each volume is.
 //!
 //! It knows nothing of logs, segments or floors. "Nothing is lost" means that whatever was seen or
-//! promised is an ancestor of what is there now, or of what a reset saved.
+//! promised is an ancestor of what is there now, or of what a rescue fork saved.
 
 use super::image::{Image, Stamp};
 use crate::format::{Commit, Lsn, VolumeId};
@@ -37,7 +37,7 @@ pub(super) struct Model {
     tree: Vec<Content>,
     versions: BTreeMap<(VolumeId, Lsn), Node>,
     machines: BTreeMap<usize, Promised>,
-    /// The contents that resets have kept as forks.
+    /// The contents that have been saved to rescue forks.
     saved: BTreeSet<Node>,
 }
 
@@ -75,7 +75,7 @@ impl Model {
         from == EMPTY || self.line(node).any(|ancestor| ancestor == from)
     }
 
-    /// Whether `earlier` lives on, in `now` or in a fork that a reset saved.
+    /// Whether `earlier` lives on, in `now` or in a rescue fork.
     pub fn keeps(&self, now: Node, earlier: Node) -> bool {
         self.saved.iter().chain([&now]).any(|&node| self.descends(node, earlier))
     }
@@ -166,14 +166,21 @@ impl Model {
         self.versions.insert((commit.volume, commit.lsn), node);
     }
 
-    /// Notes a fork that a reset made of `transactions` unpushed ones, whose pages may not be lost.
+    /// Notes a later version of a rescue fork, which by now holds `transactions` unpushed ones.
+    pub fn extend_rescue(&mut self, commit: &Commit, image: Image, transactions: u64) {
+        self.save(&image, transactions);
+        let node = self.add(Some(self.version(commit.volume, Lsn(commit.lsn.0 - 1))), image);
+        self.versions.insert((commit.volume, commit.lsn), node);
+    }
+
+    /// Notes a fork that was made of `transactions` unpushed ones, whose pages may not be lost.
     pub fn save(&mut self, image: &Image, transactions: u64) {
         let is_saved = |&node: &Node| {
             let unpushed: Vec<_> = self.line(node).take(transactions as usize).collect();
             image.saves(self.image(node), |stamp| !unpushed.contains(&stamp))
         };
         let originals: Vec<_> = (0..self.tree.len() as Node).filter(is_saved).collect();
-        assert!(!originals.is_empty(), "a reset saved a content that never was: {image:?}");
+        assert!(!originals.is_empty(), "a fork saved a content that never was: {image:?}");
         self.saved.extend(originals);
     }
 }

@@ -8,6 +8,7 @@ use super::{
     machine::Machine,
     settle::settle,
     store::Weather,
+    turns,
     world::{Outcome, World, simulate},
 };
 use crate::{Retain, SyncMode, error::lock, options::Config, testing::Race};
@@ -24,7 +25,7 @@ use tokio::time::{Instant, sleep};
 const USUAL_SEEDS: Range<u64> = 0..500;
 
 /// The usual seeds must take each of these.
-const RARE_PATHS: [&str; 22] = [
+const RARE_PATHS: [&str; 25] = [
     "a checkpoint",
     "a commit that only its receipt can settle",
     "a failed open or map",
@@ -39,17 +40,23 @@ const RARE_PATHS: [&str; 22] = [
     "a reopened checkpoint slot",
     "a reopened log slot",
     "a reset with lost pages",
+    "a rescue fork",
     "a restore",
     "a saved index",
     "a saving reset",
     "a spill",
     "a tag",
+    "a turn",
     "an eviction",
     "an interrupt with a commit sent",
     "an interrupted command",
+    "turns with no fault",
 ];
 
 fn run(seed: u64) -> Outcome {
+    if seed % 8 == 7 {
+        return turns::run(seed);
+    }
     let dice = Dice::new(seed);
     let weather = Weather {
         stalls: dice.pick(&[0, 30, 100, 300]),
@@ -115,6 +122,7 @@ async fn live(world: &Arc<World>, number: u32, mix: &[Op], machines: &Mutex<Vec<
 fn config(world: &World) -> Config {
     let (dice, mut config) = (&world.dice, world.config());
     config.sync = dice.pick(&[SyncMode::Manual, SyncMode::Auto, SyncMode::Commit]);
+    config.handover = dice.one_in(2);
     config.interval = Duration::from_millis(dice.pick(&[80, 400]));
     config.timeout = Duration::from_millis(dice.pick(&[200, 2000]));
     config.max_lag = dice.one_in(6).then(|| Duration::from_millis(dice.pick(&[0, 100])));

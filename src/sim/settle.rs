@@ -9,7 +9,7 @@ use super::{
     world::World,
 };
 use crate::{
-    ErrorKind, Point,
+    ErrorKind, Point, SyncMode,
     error::lock,
     format::{
         Lsn, VolumeId, envelope,
@@ -48,6 +48,11 @@ pub(super) async fn converge(world: &Arc<World>, machines: &[Arc<Machine>]) {
     sleep(LONGEST_FLIGHT * 2).await;
     // An interrupted removal is finished by running it again.
     remove_where(world, |bucket, volume| !bucket.volumes[&volume].is_live()).await;
+    if world.dice.one_in(2) {
+        for machine in machines {
+            check_saved_or_reported(machine).await;
+        }
+    }
     // One machine's push may make a volume for the others to follow, hence the second round.
     for machine in machines.iter().chain(machines) {
         on(machine, give_up_work).await;
@@ -55,6 +60,29 @@ pub(super) async fn converge(world: &Arc<World>, machines: &[Arc<Machine>]) {
     for machine in machines {
         on(machine, catch_up).await;
     }
+}
+
+/// With default options and no command, a machine's commits reach its volume or a rescue fork, or else it says
+/// why not. Returns whether they did.
+pub(super) async fn check_saved_or_reported(machine: &Arc<Machine>) -> bool {
+    let check = async |client: Client| {
+        let _ = client.handle.clone().close().await;
+        let standing = client.look().unwrap();
+        let model = lock(&client.world.model);
+        let is_pushed = client.handle.status().unwrap().unpushed == 0;
+        let is_saved = is_pushed || model.keeps(model.newest(standing.volume), standing.node);
+        let is_deleted = || lock(&client.world.bucket).has_let_go(standing.volume, Lsn::MAX);
+        let error = client.handle.status().unwrap().last_error.unwrap_or_default();
+        assert!(
+            is_saved || (is_deleted() && error.contains("deleted")),
+            "{} is not saved: {error}",
+            standing.node
+        );
+        is_saved
+    };
+    let mut config = machine.world.config();
+    config.sync = SyncMode::Auto;
+    machine.process(config, check).await.expect("the machine cannot open its database")
 }
 
 async fn on<F: Future<Output = ()> + Send>(
@@ -180,6 +208,13 @@ fn check_leaks(bucket: &Bucket) {
             needed.extend(bucket.within(&folder.of(volume)).map(|(key, _)| key.clone()));
         }
         needed.insert(keys::name(&record.control.as_ref().unwrap().name));
+        let oldest =
+            record.commits.range(record.floor.lsn..).next().and_then(|(_, commit)| commit.turn.as_ref());
+        let turns = bucket.within(&Folder::Turns.of(volume)).map(|(key, _)| key.clone());
+        // The newest sorts first.
+        needed.extend(
+            turns.filter(|key| *key <= Folder::Turns.slot(volume, oldest.map_or(0, |note| note.number))),
+        );
         need_ancestors(bucket, record.control.clone().unwrap(), &mut needed);
     }
     for (key, object) in bucket.objects.iter().filter(|(key, _)| !needed.contains(*key)) {

@@ -150,6 +150,10 @@ impl Store for Network {
     }
 
     async fn create(&self, key: &str, object: Bytes) -> Result<(), StoreError> {
+        let upload_time = *lock(&self.0.upload_time);
+        if key.contains("/segments/") && !upload_time.is_zero() {
+            sleep(upload_time).await;
+        }
         let (key, fault) = (inside(key).to_owned(), self.fault());
         let create = move |network: &Self| {
             let world = network.world();
@@ -158,6 +162,9 @@ impl Store for Network {
             let created = fault != Fault::Garbled
                 && !world.is_being_removed(&key)
                 && bucket.create(&mut lock(&world.model), &key, &object);
+            if created && key.contains("-diverged-") {
+                world.reach("a rescue fork");
+            }
             let checksum = crc_fast::crc32_iscsi(&object);
             network.0.note(format_args!("PUT {key} {checksum:08x} {fault:?} created={created}"));
             match bucket::place(&key).filter(|_| created) {
@@ -165,6 +172,7 @@ impl Store for Network {
                 Some((_, "checkpoints")) if reopened => world.reach("a reopened checkpoint slot"),
                 Some((_, "checkpoints")) => world.reach("a checkpoint"),
                 Some((_, "segments")) if key.contains("segments/L") => world.reach("a pushed segment"),
+                Some((_, "turns")) => world.reach("a turn"),
                 _ => {}
             }
             if created { Ok(()) } else { Err(StoreError::Exists) }

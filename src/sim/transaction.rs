@@ -3,7 +3,7 @@
 use super::{
     client::{Client, Standing},
     image::{self, Image, LOST},
-    model::Node,
+    model::{EMPTY, Node},
 };
 use crate::{
     ErrorKind, PageIdx, Point, Result, Snapshot, SyncMode, Writer,
@@ -13,7 +13,7 @@ use crate::{
 };
 use bytes::Bytes;
 use futures::FutureExt;
-use std::sync::atomic::Ordering;
+use std::{sync::atomic::Ordering, time::Duration};
 use tokio::time::sleep;
 
 /// A volume grows to about this many pages.
@@ -50,6 +50,9 @@ impl Client {
         let standing @ Standing { volume, base, node } = self.standing(state);
         let (mut bucket, mut model) = (lock(&self.world.bucket), lock(&self.world.model));
         model.see(self.machine.number, node);
+        if let Some(fork) = state.rescue_fork().filter(|_| state.unsaved() == 0) {
+            assert!(model.keeps(EMPTY, node), "{fork} is said to have {node}, and does not");
+        }
         let receipts = state.base()?.map_or(&[][..], |base| &base.commit.receipts);
         if receipts.iter().any(|receipt| receipt.writer == replica.writer) {
             bucket.promise(volume);
@@ -146,8 +149,8 @@ impl Client {
         Ok(())
     }
 
-    /// Commits a transaction that writes up to `most` pages, or now and then rolls it back.
-    pub async fn write(&self, most: u32) -> Result<()> {
+    /// Commits a transaction that writes up to `most` pages and stays open for `lasting`, or now and then rolls it back.
+    pub async fn write(&self, most: u32, lasting: Duration) -> Result<()> {
         let (world, dice, number) = (&self.world, &self.world.dice, self.machine.number);
         if !lock(&self.machine.processes).iter().any(|process| process.writing.load(Ordering::Relaxed)) {
             assert!(self.handle.try_lock()?.is_some(), "background work holds the writer's lock");
@@ -157,6 +160,9 @@ impl Client {
         let standing = self.look()?;
         let node = lock(&world.model).begin(standing.node);
         let image = self.draft(&mut writer, standing, node, most).await?;
+        if !lasting.is_zero() {
+            sleep(lasting).await;
+        }
         if !world.is_calm() && dice.one_in(16) {
             return Ok(());
         }

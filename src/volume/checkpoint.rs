@@ -84,6 +84,18 @@ impl Volume {
         let version = Arc::new(Version::new(commit.clone(), Some(Arc::new(checkpoint))));
         Ok(Some(Head { version, floor, ..head }))
     }
+
+    /// Keeps commits small for a writer that cannot compact, by a checkpoint that moves no pages. `newest` is the
+    /// version that it has just made. Returns the newest version through the new checkpoint, if it made one.
+    pub async fn checkpoint_if_due(&self, platform: &Platform, newest: &Version) -> Result<Option<Head>> {
+        if is_due(platform, newest)
+            && let Some((head, number)) = self.next_checkpoint(Some(newest), &newest.commit.floor).await?
+            && is_due(platform, &head.version)
+        {
+            return self.publish_checkpoint(head, number, &PageMap::default()).await;
+        }
+        Ok(None)
+    }
 }
 
 /// The segments to rewrite.

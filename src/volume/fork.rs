@@ -12,6 +12,7 @@ use crate::{
         Lsn, VolumeId, envelope, keys,
         proto::{Control, Parent},
     },
+    platform::Platform,
     store::{Claim, Remote},
 };
 use bytes::Bytes;
@@ -34,6 +35,22 @@ pub(crate) fn control(
         encryption: parent.encryption.clone(),
         abandoned: false,
     }
+}
+
+const RESCUE_INFIX: &str = "-diverged-";
+
+/// A new name for a fork that saves a diverged copy of the volume `name`.
+pub(crate) fn rescue_name(platform: &Platform, name: &str) -> String {
+    let time = jiff::Timestamp::from_millisecond(platform.clock.now_ms()).unwrap_or_default();
+    let (name, time) = (&name[..name.floor_char_boundary(200)], time.strftime("%Y%m%d-%H%M%S"));
+    format!("{name}{RESCUE_INFIX}{time}-{:04x}", platform.random.u64() as u16)
+}
+
+/// If `name` is a rescue fork's, the name of the volume that it diverged from, up to its first 200 bytes.
+pub(crate) fn rescue_of(name: &str) -> Option<&str> {
+    let (volume, rest) = name.rsplit_once(RESCUE_INFIX)?;
+    let is_hex = |part: &str| part.bytes().all(|byte| byte.is_ascii_hexdigit());
+    rest.split('-').map(|part| is_hex(part).then_some(part.len())).eq([8, 6, 4].map(Some)).then_some(volume)
 }
 
 /// Writes all that follows the pin.

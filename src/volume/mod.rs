@@ -8,6 +8,7 @@
 //! | `names` | from a name to its volume, and creating both |
 //! | `read`, `newest`, `resolve` | reading commits, checkpoints and floors; finding the newest; what a point means |
 //! | `poll` | asking for news since a known version |
+//! | `turn` | machines taking turns to write |
 //! | `segments`, `commit` | storing pages, and making and publishing a commit |
 //! | `checkpoint` | when one is due, what it rewrites, and publishing it |
 //! | `pins`, `fork` | keeping a version from collection, and starting a volume from one |
@@ -28,6 +29,7 @@ pub(crate) mod remove;
 pub(crate) mod resolve;
 mod segments;
 pub(crate) mod sweep;
+pub(crate) mod turn;
 pub(crate) mod verify;
 
 pub(crate) use commit::{Encoded, NewCommit, Resolved};

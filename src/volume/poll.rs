@@ -10,7 +10,7 @@ use crate::{
     },
     store::FEW,
 };
-use futures::future::{try_join, try_join4};
+use futures::future::{try_join, try_join3, try_join4};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum PollDepth {
@@ -48,6 +48,15 @@ impl Volume {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(PollResult::Broken(error.to_string())),
             Err(error) => Err(error),
         }
+    }
+
+    /// In one round trip, whether the remote seems to have `base` and nothing newer. Only a poll is proof.
+    pub async fn seems_current(&self, base: &Version, floor: &Floor) -> Result<bool> {
+        let next = self.has(Folder::Log, base.commit.lsn.0 + 1);
+        let next_floor = self.has(Folder::Floor, floor.number.saturating_add(1));
+        let (has_base, has_next, has_next_floor) =
+            try_join3(self.has_base(Some(base)), next, next_floor).await?;
+        Ok(has_base && !has_next && !has_next_floor)
     }
 }
 

@@ -81,6 +81,8 @@ struct Marks<'a> {
     /// Holds that have done their job.
     lapsed: BTreeMap<String, u64>,
     newest: Lsn,
+    /// The number of the turn that the oldest version was written in. No one reads an earlier one.
+    oldest_turn: u64,
 }
 
 /// The holds (temporary pins) of restores. Each lapses once the log reaches a given version. They are kept
@@ -123,6 +125,7 @@ impl Marks<'_> {
             return Ok(false);
         };
         let mut version = oldest.version;
+        self.oldest_turn = version.commit.turn.as_ref().map_or(0, |note| note.number);
         if let Some(kept) = floor.checkpoint.as_ref().filter(|_| floor != published) {
             version =
                 crate::format::Version::new(version.commit.clone(), volume.checkpoint(kept.number).await?)
@@ -180,7 +183,8 @@ impl Marks<'_> {
 
 /// `None` if something that it had to read was gone.
 async fn plan(volume: &Volume, published: &Floor, floor: &Floor, how: Sweep) -> Result<Option<Plan>> {
-    let mut marks = Marks { volume, needed: BTreeMap::new(), lapsed: BTreeMap::new(), newest: Lsn::NONE };
+    let mut marks =
+        Marks { volume, needed: BTreeMap::new(), lapsed: BTreeMap::new(), newest: Lsn::NONE, oldest_turn: 0 };
     if !floor.deleted && !marks.mark_oldest(published, floor).await? {
         return Ok(None);
     }
@@ -260,9 +264,14 @@ async fn plan(volume: &Volume, published: &Floor, floor: &Floor, how: Sweep) -> 
         }
     }
     let log = volume.remote.list(&Folder::Log.of(id)).await?;
-    for (folder, objects, oldest) in
-        [(Folder::Checkpoints, checkpoints, oldest_checkpoint), (Folder::Log, log, oldest)]
-    {
+    let has_old_turns = marks.oldest_turn > 1 || floor.deleted;
+    let mut turns = if has_old_turns { volume.remote.list(&Folder::Turns.of(id)).await? } else { Vec::new() };
+    turns.retain(|turn| floor.deleted || keys::parse_cbe64(&turn.leaf) < Some(marks.oldest_turn));
+    for (folder, objects, oldest) in [
+        (Folder::Turns, turns, marks.oldest_turn),
+        (Folder::Checkpoints, checkpoints, oldest_checkpoint),
+        (Folder::Log, log, oldest),
+    ] {
         for object in objects.into_iter().rev() {
             if let Some(slot) = keys::parse_cbe64(&object.leaf) {
                 sort(folder.key(id, &object.leaf), object.bytes, (slot >= oldest).then_some(RETAINED));

@@ -4,7 +4,7 @@
 //! it that one of them, in one process, does each round; so when a process dies, nothing has to
 //! notice for another to take over.
 
-use super::subscription::Subscription;
+use super::{subscription::Subscription, warning::warn_of_divergence};
 use crate::{
     ErrorKind, Result,
     kernel::{
@@ -13,7 +13,7 @@ use crate::{
             health::{self, DOWN_PATIENCE},
         },
         ops::{checkpoint, gc},
-        sync::{divergence::divergence, pull, push},
+        sync::{divergence::divergence, pull, push, turn::wait},
     },
     local::{Lock, Shared, SyncPhase},
     store::Backoff,
@@ -57,6 +57,9 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
         shared.used.set(false);
         shared.used_at.set(db.now_ms());
     }
+    if session.config.pushes_unasked() {
+        warn_of_divergence(db)?;
+    }
     if shared.failed_at.age(db.clock()) < backoff(shared, interval) {
         return Ok(());
     }
@@ -66,16 +69,23 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
     // writer lasts until a reset, so polling cannot help.
     let hopeless = state.sync_phase() == SyncPhase::Conflicted;
     let behind = state.replica.newest > state.replica.base;
+    let needs_rescue = diverged.is_some() && state.unsaved() > 0 && session.config.pushes_unasked();
     drop(state);
-    if hopeless {
+    if hopeless && !needs_rescue {
         return diverged.filter(|error| db.last_error() != Some(error.to_string())).map_or(Ok(()), Err);
     }
 
     // The loop wakes every quarter of an interval, so a push that is due after three quarters starts within
     // one interval.
     let due = interval * 3 / 4;
-    if unsent && diverged.is_none() && session.config.pushes_unasked() {
-        if shared.pushed_at.age(db.clock()) >= due
+    if needs_rescue || (unsent && diverged.is_none() && session.config.pushes_unasked()) {
+        let is_due = || shared.pushed_at.age(db.clock()) >= due;
+        if is_due() {
+            wait::to_push(&session).await?;
+        } else {
+            wait::keep_while_unsent(&session);
+        }
+        if is_due()
             && let Some((guard, session)) = session.try_lock(Lock::Sync)?
         {
             shared.pushed_at.set(db.now_ms());
@@ -86,6 +96,7 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
                 Err(error) => db.report(&error),
             }
             drop(guard);
+            warn_of_divergence(db)?;
         }
     } else {
         let in_use = shared.used_at.age(db.clock()) < interval * IN_USE_INTERVALS;
@@ -154,7 +165,9 @@ pub(crate) async fn maintenance_if_due(session: Arc<Session>) -> Result<()> {
 }
 
 /// The last push before closing. It waits at most `timeout`, and hardly at all for a remote that is down.
-pub(crate) async fn flush(session: &Arc<Session>) -> Result<()> {
+///
+/// `is_last` says that this process is unlikely to write again, and so should give up its turn.
+pub(crate) async fn flush(session: &Arc<Session>, is_last: bool) -> Result<()> {
     let state = session.state()?;
     let unsent = state.has_unsent();
     drop(state);
@@ -166,11 +179,14 @@ pub(crate) async fn flush(session: &Arc<Session>) -> Result<()> {
     let deadline = tokio::time::Instant::now() + patience;
     if unsent {
         let hasty = session.with_remote(|remote| remote.attempts = 3);
-        timeout(patience, push::push(&hasty))
-            .await
-            .unwrap_or_else(|_| Err(session.remote.timed_out(None)))?;
+        let push = async { if is_last { wait::push_last(&hasty).await } else { wait::push(&hasty).await } };
+        let pushed = timeout(patience, push).await.unwrap_or_else(|_| Err(session.remote.timed_out(None)));
+        warn_of_divergence(&session.db)?;
+        pushed?;
         health::note_success(&session.db.log);
     }
+    warn_of_divergence(&session.db)?;
+    let _ = tokio::time::timeout_at(deadline, wait::hand_over(session)).await;
     // Checkpoint and collect here too, or a program that only ever runs for a moment would never do so.
     if !health::is_known_down(&session.db.log)
         && is_maintenance_due(session)?

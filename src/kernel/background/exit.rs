@@ -150,7 +150,7 @@ impl LastPusher {
         sessions.iter().for_each(|session| session.db.wait_for_mutexes());
         let flushes: Vec<_> = sessions
             .iter()
-            .map(|session| session.run(async |session| auto_sync::flush(&session).await))
+            .map(|session| session.run(async |session| auto_sync::flush(&session, true).await))
             .collect();
         self.timeout_ms.store(timeout.as_millis().try_into().unwrap_or(u64::MAX), SeqCst);
         self.begun.store(number, SeqCst);

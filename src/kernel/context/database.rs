@@ -3,7 +3,10 @@
 use super::{Runtime, downloads::Downloads, health::Health, read_ahead::ReadAhead};
 use crate::{
     Error, Result,
-    format::proto::ReplicaState,
+    format::{
+        Version,
+        proto::{Control, ReplicaState},
+    },
     local::{Cache, PageLog, State, Update},
     platform::Clock,
     store::Meter,
@@ -13,6 +16,7 @@ use std::sync::{
     Arc, Mutex,
     atomic::{AtomicBool, AtomicU64, Ordering},
 };
+use tokio::sync::Notify;
 
 pub(crate) struct Database {
     pub runtime: Arc<Runtime>,
@@ -28,7 +32,30 @@ pub(crate) struct Database {
     pub transfers: Transfers,
     /// Set while this process compacts the log in the background.
     pub compacting: AtomicBool,
+    pub turn_keeper: TurnKeeper,
+    /// The rescue fork, and its newest version, as this process last saved it.
+    pub rescued: Mutex<Option<(Arc<Control>, Arc<Version>)>>,
+    pub memory: Arc<ProcessMemory>,
     health: Health,
+}
+
+/// This process's task that keeps the turn to write.
+#[derive(Default)]
+pub(crate) struct TurnKeeper {
+    pub is_running: AtomicBool,
+    /// Cuts its pause short.
+    pub wake: Arc<Notify>,
+    /// How many pushes are waiting for the turn.
+    pub pushes: AtomicU64,
+}
+
+/// What a process remembers of a database even after closing it, since some open it again for every request.
+#[derive(Default)]
+pub(crate) struct ProcessMemory {
+    /// Whether it has written to the database and closed it before.
+    pub has_closed: AtomicBool,
+    /// What it has said on standard error of a divergence that has not ended.
+    pub warning: Mutex<Option<String>>,
 }
 
 /// How many bytes of pages the long transfers in this process have to move, and have moved.
@@ -50,7 +77,7 @@ impl Progress for Database {
 }
 
 impl Database {
-    pub fn new(runtime: Arc<Runtime>, log: PageLog, meter: Arc<Meter>) -> Self {
+    pub fn new(runtime: Arc<Runtime>, log: PageLog, meter: Arc<Meter>, memory: Arc<ProcessMemory>) -> Self {
         Self {
             runtime,
             log,
@@ -62,6 +89,9 @@ impl Database {
             overtaking: Mutex::default(),
             transfers: Transfers::default(),
             compacting: AtomicBool::new(false),
+            turn_keeper: TurnKeeper::default(),
+            rescued: Mutex::default(),
+            memory,
             health: Health::default(),
         }
     }
@@ -119,6 +149,11 @@ impl Database {
     /// Records a failure, for `status` in any process.
     pub fn report(&self, error: &Error) {
         self.health.report(&self.log, error);
+    }
+
+    /// Records that a write has failed for want of the turn. That stays the last error until a writer gets it.
+    pub fn report_waiting(&self, error: &Error) {
+        self.health.report_waiting(&self.log, error);
     }
 
     pub fn last_error(&self) -> Option<String> {

@@ -9,6 +9,8 @@ use std::{sync::Mutex, time::Duration};
 const FILE: &str = "last-error";
 /// Set in the stamp of an error that background sync clears once it succeeds.
 const TRANSIENT: u64 = 1;
+/// Set in the stamp of a write that failed for want of the turn.
+const WAITING: u64 = 4;
 /// For how long one failure counts as knowing that the remote is down.
 const DOWN_FOR: Duration = Duration::from_secs(120);
 
@@ -24,16 +26,23 @@ impl Health {
         let transient = match error.kind() {
             ErrorKind::Busy | ErrorKind::Stale | ErrorKind::Interrupted => return,
             ErrorKind::Unavailable | ErrorKind::Refused | ErrorKind::InDoubt => {
-                log.shared.failed_at.set(log.platform.clock.now_ms());
-                log.shared.failures.add(1);
+                note_failure(log);
                 TRANSIENT
             }
             ErrorKind::Diverged | ErrorKind::Invalid | ErrorKind::NotFound | ErrorKind::ReadOnly => TRANSIENT,
             _ => 0,
         };
+        self.record(log, error, transient);
+    }
+
+    pub fn report_waiting(&self, log: &PageLog, error: &Error) {
+        self.record(log, error, WAITING);
+    }
+
+    fn record(&self, log: &PageLog, error: &Error, flags: u64) {
         tracing::warn!(database = %log.dir.path().display(), "{error}");
         // The second bit keeps it from being 0, which means no error.
-        let stamp = log.platform.random.u64() << 2 | 2 | transient;
+        let stamp = log.platform.random.u64() << 3 | 2 | flags;
         let text = error.to_string();
         if self.last_error(log).as_ref() != Some(&text) {
             let file = log.check_in_place().and_then(|()| log.dir.create(FILE));
@@ -50,6 +59,19 @@ impl Health {
             *seen = (stamp, crate::text::read(&log.dir.join(FILE)).unwrap_or_default());
         }
         (stamp != 0 && !seen.1.is_empty()).then(|| seen.1.clone())
+    }
+}
+
+/// Makes background sync pause before it tries again.
+pub(crate) fn note_failure(log: &PageLog) {
+    log.shared.failed_at.set(log.platform.clock.now_ms());
+    log.shared.failures.add(1);
+}
+
+/// Notes that a writer has got the turn.
+pub(crate) fn clear_waiting(log: &PageLog) {
+    if log.shared.error_stamp.get() & (WAITING | TRANSIENT) == WAITING {
+        log.shared.error_stamp.set(0);
     }
 }
 

@@ -16,5 +16,5 @@ pub(super) mod task;
 pub(crate) use database::Database;
 pub(crate) use registry::Registry;
 pub(crate) use runtime::Runtime;
-pub(crate) use session::{OpenSessions, Session};
+pub(crate) use session::{OpenSessions, Session, WeakSession};
 pub use task::Task;

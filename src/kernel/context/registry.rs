@@ -1,6 +1,6 @@
 //! The databases that a process has open, so that it opens each only once.
 
-use super::{Database, Runtime, session::OpenSessions};
+use super::{Database, Runtime, database::ProcessMemory, session::OpenSessions};
 use crate::{
     error::lock,
     local::PageLog,
@@ -12,6 +12,9 @@ use std::{
     sync::{Arc, Mutex, Weak},
 };
 
+/// Closed databases are forgotten once there are this many entries.
+const MOST_REMEMBERED: usize = 4096;
+
 pub(crate) struct Registry {
     pub runtime: Arc<Runtime>,
     databases: Mutex<BTreeMap<FileId, Entry>>,
@@ -21,6 +24,7 @@ pub(crate) struct Registry {
 struct Entry {
     db: Weak<Database>,
     sessions: Arc<OpenSessions>,
+    memory: Arc<ProcessMemory>,
 }
 
 /// An open database, and the sessions on it.
@@ -48,10 +52,13 @@ impl Registry {
     #[inline(never)]
     pub fn add(&self, log: PageLog, meter: Arc<Meter>) -> Registered {
         let mut databases = lock(&self.databases);
-        databases.retain(|_, entry| entry.db.strong_count() > 0);
+        if databases.len() >= MOST_REMEMBERED {
+            databases.retain(|_, entry| entry.db.strong_count() > 0);
+        }
         let entry = databases.entry(log.locks.file.id).or_default();
-        let db =
-            entry.db.upgrade().unwrap_or_else(|| Arc::new(Database::new(self.runtime.clone(), log, meter)));
+        let db = entry.db.upgrade().unwrap_or_else(|| {
+            Arc::new(Database::new(self.runtime.clone(), log, meter, entry.memory.clone()))
+        });
         entry.db = Arc::downgrade(&db);
         (db, entry.sessions.clone())
     }

@@ -20,7 +20,7 @@ use tokio::{runtime::Handle as Threads, sync::Semaphore};
 
 const WORKER_THREADS: usize = 2;
 /// The most attempts at one request.
-const ATTEMPTS: u32 = 8;
+pub(super) const ATTEMPTS: u32 = 8;
 /// Downloads of up to 4 MiB of pages that no statement is waiting for yet.
 const BULK_READS: usize = 8;
 /// Segments in memory on their way to a remote.

@@ -3,7 +3,7 @@
 //! Handles with the same options share one session, and so one background loop. What an idle database costs
 //! therefore does not grow with its connections.
 
-use super::{Database, Runtime, Task};
+use super::{Database, Runtime, Task, runtime::ATTEMPTS};
 use crate::{
     Key, Result,
     error::{err, lock},
@@ -126,6 +126,14 @@ impl Session {
         self.check_unmoved(&*self.state()?)
     }
 
+    pub fn downgrade(&self) -> WeakSession {
+        let Self { db, open, config, remote, remembered, key } = self.clone();
+        // It outlasts the work that it was taken from, and so must not share that work's deadline.
+        let remote =
+            Remote { deadline: None, patient: false, timeout: config.timeout, attempts: ATTEMPTS, ..remote };
+        WeakSession { db: Arc::downgrade(&db), open, config, remote, remembered, key }
+    }
+
     pub fn check_writable(&self) -> Result<()> {
         if self.config.read_only { Err(err!(ReadOnly, "the database is open read-only")) } else { Ok(()) }
     }
@@ -136,6 +144,29 @@ impl Session {
             CacheTier::Current => limit / 4 * 3,
             CacheTier::Past => limit / 8,
         })
+    }
+}
+
+/// A session that does not keep its database open.
+pub(crate) struct WeakSession {
+    db: Weak<Database>,
+    open: Arc<OpenSessions>,
+    config: Config,
+    remote: Remote,
+    remembered: String,
+    key: Option<Key>,
+}
+
+impl WeakSession {
+    pub fn upgrade(&self) -> Option<Arc<Session>> {
+        Some(Arc::new(Session {
+            db: self.db.upgrade()?,
+            open: self.open.clone(),
+            config: self.config.clone(),
+            remote: self.remote.clone(),
+            remembered: self.remembered.clone(),
+            key: self.key.clone(),
+        }))
     }
 }
 

@@ -7,7 +7,7 @@ use crate::{
     kernel::{
         context::{Database, Session},
         read::Snapshot,
-        sync::{join, push, upload},
+        sync::{join, turn::wait, upload},
     },
     local::Lock,
     store::Access,
@@ -35,7 +35,7 @@ pub(crate) async fn if_due(session: &Arc<Session>) -> Result<()> {
 }
 
 pub(crate) async fn on_command(session: &Arc<Session>) -> Result<Lsn> {
-    if push::push(session).await? == Lsn::NONE {
+    if wait::push(session).await? == Lsn::NONE {
         return Ok(Lsn::NONE);
     }
     let (_guard, session) = &session.lock(Lock::Maintenance).await?;

@@ -8,7 +8,7 @@ use crate::{
     format::Lsn,
     kernel::{
         context::{Database, Session},
-        sync::{pull, push},
+        sync::{pull, turn::wait},
     },
     local::State,
     volume::poll::PollDepth,
@@ -21,7 +21,7 @@ pub(crate) async fn sync_first(session: &Arc<Session>) -> Result<()> {
     let synced = match session.state()?.unpushed() {
         _ if !session.config.pushes_unasked() => return Ok(()),
         0 => pull::pull(session, PollDepth::Quick, None).await,
-        _ => push::push(session).await,
+        _ => wait::push(session).await,
     };
     synced.err().inspect(|error| session.db.report(error));
     Ok(())

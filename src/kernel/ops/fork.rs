@@ -3,11 +3,7 @@
 use super::pin;
 use crate::{
     Point, Result,
-    format::{
-        PageSet, Pin,
-        keys::Folder,
-        proto::{self, Control},
-    },
+    format::{PageSet, Pin, keys::Folder, proto::Control},
     kernel::{
         context::Session,
         read::Snapshot,
@@ -60,24 +56,11 @@ pub(crate) async fn fork(session: &Arc<Session>, name: String, point: Option<Poi
     let (id, Pin { content, .. }) = pin::pin(session, &parent, &point, Folder::Forks, &name, None).await?;
     let control = control(id, &name, session.db.now_ms(), content.lsn, &parent.control, Some(content.lsn));
     session.remote.introduce(&control).await?;
-    let mut fields = first_commit(session, &control, content.time_ms)?;
+    let mut fields = build::first_commit(session, &control, content.time_ms)?;
     fields.changed = PageSet::from_ranges([]).encode();
     let snapshot = Snapshot::take(session, Some(content.clone()))?;
     let changed = Changed::new(std::iter::empty(), &fields);
     let commit = build::encode(&snapshot, &control, fields, &content.map, changed).await?;
     publish(&session.remote, &control, &commit.object).await?;
     Ok(forked(&control, content.time_ms))
-}
-
-pub(crate) fn first_commit(session: &Session, control: &Control, time_ms: i64) -> Result<proto::Commit> {
-    let recorded = session.state()?.base()?.and_then(|base| base.commit.retain_ms);
-    Ok(proto::Commit {
-        volume: control.volume,
-        lsn: control.first,
-        since: control.first,
-        id: session.runtime().platform.random.u64(),
-        time_ms,
-        retain_ms: session.config.retain.map(|retain| retain.to_ms()).or(recorded),
-        ..Default::default()
-    })
 }

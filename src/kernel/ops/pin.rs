@@ -6,7 +6,7 @@ use crate::{
     format::{Lsn, Pin, VolumeId, keys::Folder},
     kernel::{
         context::Session,
-        sync::{find, join, push},
+        sync::{find, join, turn::wait},
     },
     volume::Volume,
 };
@@ -19,7 +19,7 @@ const TRIES: usize = 8;
 pub(crate) async fn target(session: &Arc<Session>, point: Option<Point>) -> Result<(Point, Arc<Session>)> {
     let point = match point {
         Some(point) => point,
-        None => match push::push(session).await? {
+        None => match wait::push(session).await? {
             Lsn::NONE => return Err(err!(NotFound, "the database is empty, so it has no version yet")),
             pushed => Point::Version(pushed.0),
         },

@@ -13,6 +13,7 @@ use crate::{
             build::{self, Changed},
             divergence::overtaken,
             find, pull, push, send,
+            turn::wait,
         },
     },
     local::{Guard, Lock},
@@ -25,7 +26,7 @@ use std::sync::Arc;
 const TRIES: usize = 8;
 
 pub(crate) async fn restore(session: &Arc<Session>, point: &Point) -> Result<Restored> {
-    let writer = session.db.log.locks.lock_async(Lock::Writer, session.config.timeout).await?;
+    let writer = wait::lock_writer(session).await?;
     let (_guard, session) = &session.lock(Lock::Sync).await?;
     push::push_locked(session).await?;
     for _ in 0..TRIES {
@@ -58,6 +59,9 @@ async fn restore_on_base(session: &Arc<Session>, point: &Point, writer: &Guard) 
         return Err(overtaken(&*session.state()?));
     }
 
+    if session.config.is_one_command {
+        wait::give_up_with_next_commit(session, Some(writer)).await?;
+    }
     let mut fields = send::prepare(session, false).await?;
     volume.date(&mut fields, session.db.now_ms()).await?;
     (fields.since, fields.checkpoint, fields.restored_from) = (lsn, None, Some(content.lsn));

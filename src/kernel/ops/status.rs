@@ -5,7 +5,7 @@ use crate::{
     kernel::{
         read::Snapshot,
         report::{Status, SyncState},
-        sync::divergence::divergence,
+        sync::{divergence::divergence, turn::lease},
     },
     local::SyncPhase,
     point::format_time,
@@ -30,6 +30,8 @@ pub(crate) fn status(snapshot: &Snapshot) -> Result<Status> {
         remote_version: replica.newest.0.max(snapshot.version()),
         state,
         unpushed,
+        writer: lease::holder(&snapshot.state)?,
+        rescue_fork: snapshot.state.rescue_fork().map(str::to_owned),
         pages: snapshot.page_count(),
         cached_pages: snapshot.count_local()?,
         page_size: snapshot.page_size(),

@@ -3,8 +3,11 @@
 use super::upload;
 use crate::{
     Result,
-    format::{Extent, Origin, PageMap, Source, proto},
-    kernel::read::Snapshot,
+    format::{
+        Extent, Origin, PageMap, Source,
+        proto::{self, Control},
+    },
+    kernel::{context::Session, read::Snapshot},
     volume::{Encoded, NewCommit, Target, segment_kind_for},
 };
 
@@ -70,4 +73,18 @@ pub(crate) async fn encode(
     fields.page_count = snapshot.page_count();
     let writer = snapshot.state.replica.writer;
     NewCommit { fields, inherited, unstored: changed.other, uploaded, writer }.encode(&target.cipher)
+}
+
+/// The fields of a new fork's first commit.
+pub(crate) fn first_commit(session: &Session, control: &Control, time_ms: i64) -> Result<proto::Commit> {
+    let recorded = session.state()?.base()?.and_then(|base| base.commit.retain_ms);
+    Ok(proto::Commit {
+        volume: control.volume,
+        lsn: control.first,
+        since: control.first,
+        id: session.runtime().platform.random.u64(),
+        time_ms,
+        retain_ms: session.config.retain.map(|retain| retain.to_ms()).or(recorded),
+        ..Default::default()
+    })
 }

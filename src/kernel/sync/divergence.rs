@@ -19,11 +19,18 @@ pub(crate) fn divergence(state: &State) -> Option<Error> {
         ),
         _ => return None,
     };
-    Some(err!(
-        Diverged,
-        "{:?} has diverged: {why}. Nothing local is lost; `graft_reset` saves it to the remote and resumes",
-        replica.control.name
-    ))
+    let name = &replica.control.name;
+    Some(match state.rescue_fork() {
+        Some(fork) => err!(
+            Diverged,
+            "{name:?} has diverged: {why}. Nothing local is lost: it replicates to the rescue fork {fork:?}, and \
+             `graft_reset` follows {name:?} again"
+        ),
+        None => err!(
+            Diverged,
+            "{name:?} has diverged: {why}. Nothing local is lost; `graft_reset` saves it to the remote and resumes"
+        ),
+    })
 }
 
 /// The error for a commit whose slot another has taken.

@@ -1,8 +1,11 @@
-//! Keeping a database in step with its remote. Each file uses only those below it in this list.
+//! Keeping a database in step with its remote. Each file uses only those below it in this list, except that
+//! `send` notes in each commit who has the turn.
 //!
 //! | file | job |
 //! | --- | --- |
+//! | `turn/` | waiting for this machine's turn before it writes or pushes |
 //! | `push`, `pull` | making a version of the local commits, and moving to the newest version |
+//! | `rescue`, `save` | saving the local commits of a database that has diverged to a fork |
 //! | `find` | which version a point means |
 //! | `build`, `upload` | making a commit object, and storing its pages |
 //! | `send` | publishing a commit so that it survives a crash |
@@ -18,5 +21,8 @@ pub(super) mod pending;
 pub(super) mod poll;
 pub(super) mod pull;
 pub(super) mod push;
+pub(super) mod rescue;
+pub(super) mod save;
 pub(super) mod send;
+pub(super) mod turn;
 pub(super) mod upload;

@@ -4,28 +4,32 @@ use super::{
     build::{self, Changed},
     divergence::divergence,
     poll::poll,
-    send,
+    rescue, send,
 };
 use crate::{
-    Result,
+    ErrorKind, Result,
     format::{Lsn, segment::SegmentKind},
     kernel::{
         context::Session,
         read::{Snapshot, snapshot::View},
     },
-    local::{Draft, Lock},
+    local::Draft,
     volume::{Head, poll::PollDepth, segment_kind_for},
 };
 use std::sync::Arc;
 
-/// Returns once every local commit made before the call is in the remote.
-pub(crate) async fn push(session: &Arc<Session>) -> Result<Lsn> {
-    let (_guard, session) = &session.lock(Lock::Sync).await?;
-    push_locked(session).await
+/// Returns once every local commit made before the call is in the remote. If the database has diverged, they are
+/// saved to its rescue fork, and the push still fails. The caller holds the `Sync` lock.
+pub(crate) async fn push_locked(session: &Arc<Session>) -> Result<Lsn> {
+    match push_to_volume(session).await {
+        Err(error) if error.kind() == ErrorKind::Diverged && session.config.rescues() => {
+            Err(Box::pin(rescue::save_and_explain(session)).await?.unwrap_or(error))
+        }
+        pushed => pushed,
+    }
 }
 
-/// The same, for a caller that holds the `Sync` lock.
-pub(crate) async fn push_locked(session: &Arc<Session>) -> Result<Lsn> {
+async fn push_to_volume(session: &Arc<Session>) -> Result<Lsn> {
     send::resolve_pending(session).await?;
     let mut state = session.state()?;
     if state.replica.diverged.is_some() {

@@ -11,6 +11,7 @@ use super::{
     join,
     pending::{self, record_outcome},
     poll::poll,
+    turn::lease,
 };
 use crate::{
     ErrorKind, Result,
@@ -41,6 +42,7 @@ pub(crate) async fn prepare(session: &Arc<Session>, check_slot_first: bool) -> R
         return Err(overtaken(&*session.state()?));
     }
     join::check_conditional_put(&session.db, &volume).await?;
+    lease::sign(session, &*session.state()?, &mut fields)?;
     fields.id = session.runtime().platform.random.u64();
     fields.retain_ms = session.config.retain.map(|retain| retain.to_ms()).or(fields.retain_ms);
     Ok(fields)

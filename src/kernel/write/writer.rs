@@ -9,7 +9,7 @@ use crate::{
         background::exit,
         context::{Session, Task},
         read::{Snapshot, snapshot::check_page},
-        sync::pull,
+        sync::{pull, turn::wait},
     },
     local::{Draft, Guard},
 };
@@ -168,6 +168,9 @@ impl Writer {
         }
         let Self { snapshot, draft, durable, prepared, lock } = self;
         let (session, seq) = (snapshot.session.clone(), snapshot.state.seq);
+        if !prepared && let Err(error) = wait::check_not_refused(&session) {
+            return Task::done(Err(error));
+        }
         session.db.wrote.store(true, Ordering::Relaxed);
         exit::note_commit();
         if session.config.sync == SyncMode::Commit {

@@ -86,7 +86,12 @@ impl PageLog {
         if shared.len()? == 0 && shared.id()? == locks.file.id {
             dir.share_ownership_unless_linked(&shared)?;
         }
-        let shared = SharedMemory::map(&shared)?;
+        let shared = SharedMemory::<Shared>::map(&shared)?;
+        let turn_owner = platform.disk.boot_id().unwrap_or(0) ^ locks.file.id.inode();
+        if shared.turn_owner.get() != turn_owner {
+            shared.turn.clear();
+            shared.turn_owner.set(turn_owner);
+        }
         let log = Self {
             dir,
             shared,
@@ -126,6 +131,12 @@ impl PageLog {
             // The file is being replaced. Taking the lock waits for that, or finishes it.
             None => self.appender()?.state(),
         }
+    }
+
+    /// Tells this machine from any other, even one that was given a copy of this folder.
+    pub fn machine_id(&self, state: &State) -> u64 {
+        // A simulation must run the same whichever inodes its files get.
+        state.replica.writer ^ if self.platform.is_simulated { 0 } else { self.locks.file.id.inode() }
     }
 
     pub fn wait_for_mutex(&self) {

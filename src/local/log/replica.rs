@@ -25,7 +25,9 @@ use crate::{
     Result,
     format::{
         Lsn, Version,
-        proto::{Control, Floor, Image, Move, Pending, ReplicaRecord, ReplicaState},
+        proto::{
+            Control, Floor, Image, Move, Pending, ReplicaRecord, ReplicaState, Rescue, RescueCommit, Turn,
+        },
     },
     local::State,
 };
@@ -66,6 +68,22 @@ impl State {
             None if remote_is_newer => SyncPhase::Behind,
             None => SyncPhase::Synced,
         }
+    }
+
+    pub fn has_diverged(&self) -> bool {
+        matches!(self.sync_phase(), SyncPhase::Conflicted | SyncPhase::HistoryLost(_))
+    }
+
+    /// The fork that holds this database's local commits, or the earlier ones of them, if it has diverged.
+    pub fn rescue_fork(&self) -> Option<&str> {
+        let rescue = self.replica.rescue.as_ref().filter(|_| self.has_diverged())?;
+        rescue.saved.map(|_| &*rescue.name)
+    }
+
+    /// The number of local commits that are neither in the volume nor in a rescue fork.
+    pub fn unsaved(&self) -> u64 {
+        let saved = self.replica.rescue.as_ref().and_then(|rescue| rescue.saved);
+        saved.map_or(self.unpushed(), |saved| self.seq.saturating_sub(saved.seq))
     }
 
     /// Whether there is anything that a push would send or resolve.
@@ -145,6 +163,7 @@ impl<'a> Update<'a> {
             replica.control = control;
             replica.floor = Floor::default();
             replica.newest = Lsn::NONE;
+            replica.turn = None;
         }
     }
 
@@ -167,6 +186,7 @@ impl<'a> Update<'a> {
     pub fn finish_push(&mut self, seq: u64, version: &Version) {
         self.finish_send();
         self.replica.pushed = seq;
+        self.replica.rescue = None;
         self.rebase(version);
     }
 
@@ -213,6 +233,7 @@ impl<'a> Update<'a> {
         self.moved = Some(Move { page_size: commit.page_size, page_count: commit.page_count, dropped });
         // The move itself counts as a change of content.
         self.replica.pushed = before.seq + 1;
+        self.replica.rescue = None;
         self.heard_from_remote(Lsn::NONE, floor);
         self.rebase(version);
         Ok(())
@@ -229,16 +250,45 @@ impl<'a> Update<'a> {
         self.replica.floor = floor;
         self.replica.pending = None;
         self.replica.newest = Lsn::NONE;
+        self.replica.turn = None;
         self.rewind();
     }
 
     /// The volume has been copied to `remote`, where it has `floor`.
     pub fn switch_remote(&mut self, remote: String, floor: Floor) {
         self.replica.remote = remote;
+        self.replica.turn = None;
         self.replica.floor = floor;
         // Copying the volume checked that the new remote refuses overwrites. If there was no version to copy,
         // the first push will check.
         self.replica.proven = self.replica.newest != Lsn::NONE;
+    }
+
+    pub fn learn_turn(&mut self, turn: Turn) {
+        self.replica.turn = Some(turn);
+    }
+
+    /// From now on the local commits are saved to a new fork called `name`.
+    pub fn begin_rescue(&mut self, name: String) {
+        self.replica.rescue = Some(Rescue { name, saved: None, sent: Vec::new() });
+    }
+
+    /// `commit` is about to be sent to the rescue fork.
+    pub fn begin_rescue_send(&mut self, commit: RescueCommit) {
+        // If one that has been forgotten arrives after all, the next save only has to start a new fork.
+        const MOST_REMEMBERED: usize = 32;
+        if let Some(Rescue { sent, .. }) = &mut self.replica.rescue {
+            sent.insert(0, commit);
+            sent.truncate(MOST_REMEMBERED);
+        }
+    }
+
+    /// `commit` is the newest version of the rescue fork.
+    pub fn finish_rescue_send(&mut self, commit: RescueCommit) {
+        if let Some(rescue) = self.replica.rescue.as_mut().filter(|rescue| rescue.saved != Some(commit)) {
+            rescue.saved = Some(commit);
+            rescue.sent.clear();
+        }
     }
 
     /// The next local commit replaces the content with another file's.

@@ -126,7 +126,12 @@ impl State {
 
     /// The pages that the base lacks, in order, and whether each was only ever skipped over.
     pub fn unpushed_pages(&self) -> Result<impl Iterator<Item = (u32, bool)> + '_> {
-        let entries = self.checked(self.table.after(self.replica.pushed))?;
+        self.pages_after(self.replica.pushed)
+    }
+
+    /// Like [`Self::unpushed_pages`], for the pages written after the local commit `seq`.
+    pub fn pages_after(&self, seq: u64) -> Result<impl Iterator<Item = (u32, bool)> + '_> {
+        let entries = self.checked(self.table.after(seq))?;
         Ok(entries.map(|(page, entry)| (page, entry.offset == Entry::ZEROS)))
     }
 

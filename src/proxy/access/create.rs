@@ -53,7 +53,9 @@ impl Caller {
     async fn vet(&self, key: Key<'_>, text: &str, object: &Bytes) -> Answer<Slot> {
         let most = match key {
             Key::In(_, Folder::Segments, _) => MAX_SEGMENT_BYTES,
-            Key::In(_, folder, _) if !matches!(folder, Folder::Floor | Folder::Untagged | Folder::Clock) => {
+            Key::In(_, folder, _)
+                if !matches!(folder, Folder::Floor | Folder::Untagged | Folder::Clock | Folder::Turns) =>
+            {
                 u64::MAX
             }
             _ => MAX_SMALL_BYTES,
@@ -166,7 +168,7 @@ impl Caller {
                     _ => {}
                 }
             }
-            Folder::Segments | Folder::Clock | Folder::Floor | Folder::Untagged => {}
+            Folder::Segments | Folder::Clock | Folder::Turns | Folder::Floor | Folder::Untagged => {}
         }
         Ok(Slot::Open)
     }

@@ -12,9 +12,9 @@ use crate::{
 };
 
 const MAX_LEAF_BYTES: usize = 200;
-const FOLDERS: [Folder; 9] = {
+const FOLDERS: [Folder; 10] = {
     use Folder::*;
-    [Log, Segments, Checkpoints, Floor, Forks, Tags, Untagged, Holds, Clock]
+    [Log, Segments, Checkpoints, Floor, Forks, Tags, Untagged, Holds, Clock, Turns]
 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -43,7 +43,7 @@ impl<'a> Key<'a> {
             _ => {
                 let (id, folder) = parse_folder(folder)?;
                 let well_formed = match folder {
-                    Folder::Log | Folder::Checkpoints | Folder::Floor | Folder::Untagged => {
+                    Folder::Log | Folder::Checkpoints | Folder::Floor | Folder::Untagged | Folder::Turns => {
                         keys::parse_cbe64(leaf).is_some()
                     }
                     Folder::Segments => keys::parse_segment(leaf).is_some(),

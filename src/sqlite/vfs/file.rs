@@ -34,6 +34,9 @@ use rusqlite::ffi;
 use sqlite_plugin::flags::LockLevel;
 use std::{ffi::c_int, path::PathBuf};
 
+/// SQLite's own busy handler sleeps for at most 100 ms between tries.
+const LONGEST_BUSY_SLEEP_MS: u64 = 250;
+
 enum Phase {
     Idle,
     Reading(Snapshot),
@@ -76,6 +79,8 @@ pub(crate) struct DbFile {
     unreported: Option<Error>,
     /// The stamp of the last error that went to SQLite's log.
     logged: u64,
+    /// When a write last failed because it was another machine's turn, on the steady clock.
+    turn_refused_ms: Option<u64>,
 }
 
 impl DbFile {
@@ -92,6 +97,7 @@ impl DbFile {
             spans_databases: false,
             unreported: None,
             logged: 0,
+            turn_refused_ms: None,
         }
     }
 
@@ -172,8 +178,13 @@ impl DbFile {
         Ok(())
     }
 
-    fn try_lock(&self) -> Result<WriteLock> {
-        self.handle.try_lock()?.ok_or_else(|| err!(Busy, "another connection is writing"))
+    fn try_lock(&mut self) -> Result<WriteLock> {
+        // SQLite's busy handler tries again and again, and `timeout` must not be spent on each try.
+        let is_retry = |refused_ms| self.handle.steady_ms() < refused_ms + LONGEST_BUSY_SLEEP_MS;
+        let mut has_waited = self.turn_refused_ms.is_some_and(is_retry);
+        let lock = self.handle.lock_in_turn(&mut has_waited);
+        self.turn_refused_ms = has_waited.then(|| self.handle.steady_ms());
+        lock
     }
 
     /// Starts writing on the newest content, at a moment when SQLite checks its cache.

@@ -28,6 +28,10 @@ impl Clock for Fixed {
     fn now_ms(&self) -> i64 {
         1_772_366_400_000
     }
+
+    fn steady_ms(&self) -> u64 {
+        1 << 32
+    }
 }
 
 impl Random for Fixed {
