@@ -80,6 +80,7 @@ impl Version {
             writer_features: commit.writer_features,
             receipts: commit.receipts.clone(),
             turn: commit.turn.clone(),
+            restoration: commit.restoration,
             ..Default::default()
         }
     }

@@ -1,5 +1,7 @@
 //! The public face of the kernel: one open database.
 
+#[cfg(feature = "cli")]
+use super::ops::mirror;
 use super::{
     background::auto_sync,
     context::{Registry, Session, Task, health},
@@ -363,11 +365,40 @@ impl Handle {
         self.session().remote.clone()
     }
 
-    /// A push as the background makes it, for a writer that must never pull.
-    pub(crate) fn push_patiently(&self) -> Task<u64> {
-        self.change(async |session| {
-            Ok(wait::push(&session.with_remote(|remote| remote.patient = true)).await?.0)
+    /// Pushes a copy of an ordinary file, at the background's pace. With `asks`, it finds out whether the volume has
+    /// moved on even if there is nothing to push.
+    pub(crate) fn push_mirror(&self, asks: bool) -> Task<mirror::Mirrored> {
+        self.change(async move |session| {
+            mirror::push(&session.with_remote(|remote| remote.patient = true), asks).await
         })
+    }
+
+    /// Saves a copy of an ordinary file that has no right to the volume.
+    pub(crate) fn rescue_mirror(&self) -> Task<mirror::Mirrored> {
+        self.change(async |session| {
+            mirror::save_to_rescue_fork(&session.with_remote(|remote| remote.patient = true)).await
+        })
+    }
+
+    /// Lets the next push replace versions that were written by a file that was restored earlier, or never.
+    pub(crate) fn announce_restoration(&self, restoration: crate::format::proto::Restoration) -> Result<()> {
+        self.session().db.update_replica_state(|update| update.announce_restoration(restoration))
+    }
+
+    /// Whether a takeover has moved the base and then failed to put the file's content back on it.
+    pub(crate) fn is_half_rebased(&self) -> Result<bool> {
+        Ok(mirror::is_half_rebased(&*self.session().state()?))
+    }
+
+    /// Notes that the version that a takeover replaced needs no more attention.
+    pub(crate) fn forget_replaced(&self) -> Result<()> {
+        self.session().db.update_replica_state(|update| update.set_replaced(None))
+    }
+
+    /// The ids of this database as a writer, and of the one that wrote its base.
+    pub(crate) fn writer_ids(&self) -> Result<(u64, Option<u64>)> {
+        let state = self.session().state()?;
+        Ok((state.replica.writer, state.base()?.map(|base| base.commit.receipt().writer)))
     }
 
     /// Tells replicas that the next commit is no SQLite transaction's, but the content of another file.

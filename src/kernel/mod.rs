@@ -42,4 +42,7 @@ pub use read::Snapshot;
 pub(crate) use write::WriteLock;
 pub use write::Writer;
 #[cfg(feature = "cli")]
-pub(crate) use {context::runtime::block_on, ops::export::partial_prefix};
+pub(crate) use {
+    context::runtime::block_on,
+    ops::{export::partial_prefix, mirror::Mirrored},
+};

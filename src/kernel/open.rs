@@ -143,6 +143,13 @@ impl Opening {
             return Err(remote.missing(&keys::commit(control.volume, control.first)));
         }
 
+        let head = match (head, self.config.start_at.map(Lsn)) {
+            (Some(head), Some(lsn)) if lsn < head.version.commit.lsn => {
+                let volume = Volume::new(remote.clone(), control.clone(), self.key.as_ref());
+                volume.version(lsn, &head.floor, Some(&head.version)).await?.or(Some(head))
+            }
+            (head, _) => head,
+        };
         let mut image = proto::Image::new(location.to_remembered(self.folder())?, control, random.u64());
         if let Some(head) = &head {
             image.start_at(&head.version, &head.floor);

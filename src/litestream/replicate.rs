@@ -1,7 +1,8 @@
 //! `replicate`: a follower for each database, the command of `-exec`, and an orderly end.
 //!
 //! However it ends, the command goes first and each follower then pushes once more, so the replica
-//! has the application's last write. Trouble with a replica never stops a running application.
+//! has the application's last write. An outage never stops a running application, but a database that
+//! cannot be replicated at all does.
 
 use super::{
     args::Replicate,
@@ -14,6 +15,7 @@ use super::{
     },
     follower::Follower,
     log::{Level, log},
+    mirror::IfUnrelated,
     restore,
 };
 use crate::{
@@ -80,16 +82,17 @@ pub(super) fn run(flags: Replicate) -> Result<()> {
             restore::if_missing(database)?;
         }
     }
+    let if_unrelated = if flags.take_over { IfUnrelated::TakeOver } else { IfUnrelated::Fail };
     if flags.once {
         let mut failures = Failures::default();
         for database in databases {
-            let (path, follower) = (database.path.clone(), Follower::new(database, flags.take_over));
+            let (path, follower) = (database.path.clone(), Follower::new(database, if_unrelated));
             failures.note(path, follower.once(flags.force_snapshot, flags.enforce_retention));
         }
         return failures.into_result();
     }
     settings.entries.retain(Entry::is_watched);
-    Supervisor::new(settings.entries, flags.take_over)?.run(databases, command)
+    Supervisor::new(settings.entries, if_unrelated)?.run(databases, command)
 }
 
 /// Splits a command into words as a shell would, and leaves the rest of a shell's work undone.
@@ -124,7 +127,7 @@ impl Failures {
 enum Event {
     Signal(i32),
     Started(PathBuf),
-    Ended(PathBuf, Result<()>),
+    Ended(Box<Database>, IfUnrelated, Result<()>),
 }
 
 enum Stage {
@@ -134,13 +137,15 @@ enum Stage {
         started: bool,
     },
     Ending,
-    /// It is not started again, even in a watched directory.
+    /// The file has no right to its volume. If anything else is to go on running, it is saved to a rescue fork.
+    Unrelated(Box<Database>, Error),
+    /// It cannot be replicated, so everything stops.
     Failed,
 }
 
 struct Supervisor {
     watched: Vec<Entry>,
-    take_over: bool,
+    if_unrelated: IfUnrelated,
     followers: BTreeMap<PathBuf, Stage>,
     sender: Sender<Event>,
     events: Receiver<Event>,
@@ -148,7 +153,7 @@ struct Supervisor {
 }
 
 impl Supervisor {
-    fn new(watched: Vec<Entry>, take_over: bool) -> Result<Self> {
+    fn new(watched: Vec<Entry>, if_unrelated: IfUnrelated) -> Result<Self> {
         let (sender, events) = mpsc::channel();
         let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGCHLD])
             .map_err(|cause| err!(Io, "cannot handle signals: {cause}"))?;
@@ -160,7 +165,7 @@ impl Supervisor {
         process::raise_file_limit(1 << 16);
         Ok(Self {
             watched,
-            take_over,
+            if_unrelated,
             followers: BTreeMap::new(),
             sender,
             events,
@@ -169,7 +174,7 @@ impl Supervisor {
     }
 
     fn run(mut self, databases: Vec<Database>, command: Option<Command>) -> Result<()> {
-        databases.into_iter().for_each(|database| self.follow(database));
+        databases.into_iter().for_each(|database| self.follow(database, self.if_unrelated));
         let supervised = self.supervise(command);
         for stage in self.followers.values_mut().filter(|stage| matches!(stage, Stage::Following { .. })) {
             *stage = Stage::Ending;
@@ -182,6 +187,11 @@ impl Supervisor {
                 return Err(err!(InDoubt, "interrupted before the last push; the next run makes it"));
             }
         }
+        for (path, stage) in self.followers {
+            if let Stage::Unrelated(_, error) = stage {
+                self.failures.note(path, Err(error));
+            }
+        }
         self.failures.into_result().and(supervised)
     }
 
@@ -191,10 +201,26 @@ impl Supervisor {
         let (mut child, mut signalled): (Option<Child>, _) = (None, false);
         loop {
             let all = |wanted: fn(&Stage) -> bool| self.followers.values().all(wanted);
-            let hopeless = !self.followers.is_empty() && all(|stage| matches!(stage, Stage::Failed));
-            if child.is_none() && (signalled || (hopeless && self.watched.is_empty())) {
+            let has_failed = !all(|stage| !matches!(stage, Stage::Failed));
+            let is_pointless = !self.followers.is_empty()
+                && self.watched.is_empty()
+                && all(|stage| matches!(stage, Stage::Unrelated(..)));
+            if child.is_none() && (signalled || has_failed || is_pointless) {
                 return Ok(());
             }
+            if has_failed && !std::mem::replace(&mut signalled, true) {
+                child.iter().for_each(|child| signals::send(child, SIGTERM));
+            }
+            // Until each first push is over, it is not known whether every database will turn out to be unrelated.
+            let has_one_running = !all(|stage| !matches!(stage, Stage::Following { started: true, .. }));
+            if child.is_some()
+                || has_one_running
+                || !self.watched.is_empty()
+                || began.elapsed() >= START_PATIENCE
+            {
+                self.rescue_unrelated();
+            }
+            let all = |wanted: fn(&Stage) -> bool| self.followers.values().all(wanted);
             let started = all(|stage| !matches!(stage, Stage::Following { started: false, .. }));
             if let Some(mut command) = command.take_if(|_| started || began.elapsed() >= START_PATIENCE) {
                 let program = PathBuf::from(command.get_program());
@@ -228,13 +254,36 @@ impl Supervisor {
                     *started = true;
                 }
             }
-            Event::Ended(path, Ok(())) => drop(self.followers.remove(&path)),
-            Event::Ended(path, failure) => {
-                self.followers.insert(path.clone(), Stage::Failed);
-                self.failures.note(path, failure);
+            Event::Ended(database, _, Ok(())) => drop(self.followers.remove(&database.path)),
+            Event::Ended(database, if_unrelated, Err(error)) => {
+                let path = database.path.clone();
+                let stage = match self.followers.get(&path) {
+                    Some(Stage::Following { .. })
+                        if if_unrelated == IfUnrelated::Fail && error.kind() == ErrorKind::Diverged =>
+                    {
+                        Some(Stage::Unrelated(database, error))
+                    }
+                    stage => {
+                        let was_ending = matches!(stage, Some(Stage::Ending));
+                        self.failures.note(path.clone(), Err(error));
+                        (!was_ending).then_some(Stage::Failed)
+                    }
+                };
+                self.followers.remove(&path);
+                self.followers.extend(stage.map(|stage| (path, stage)));
             }
         }
         None
+    }
+
+    fn rescue_unrelated(&mut self) {
+        let unrelated: Vec<_> =
+            self.followers.extract_if(.., |_, stage| matches!(stage, Stage::Unrelated(..))).collect();
+        for (_, stage) in unrelated {
+            if let Stage::Unrelated(database, _) = stage {
+                self.follow(*database, IfUnrelated::Rescue);
+            }
+        }
     }
 
     /// Follows the databases that have appeared in the watched directories, and lets go of those that left.
@@ -252,22 +301,22 @@ impl Supervisor {
                 }
             }
         }
-        found.into_iter().for_each(|database| self.follow(database));
+        found.into_iter().for_each(|database| self.follow(database, self.if_unrelated));
     }
 
-    fn follow(&mut self, database: Database) {
+    fn follow(&mut self, database: Database, if_unrelated: IfUnrelated) {
         let path = database.path.clone();
         if self.followers.contains_key(&path) {
             return;
         }
         let ((stop, stopped), events) = (mpsc::channel(), self.sender.clone());
         self.followers.insert(path.clone(), Stage::Following { _stop: stop, started: false });
-        let follower = Follower::new(database, self.take_over);
+        let follower = Follower::new(database.clone(), if_unrelated);
         std::thread::spawn(move || {
             let started = || drop(events.send(Event::Started(path.clone())));
             let ended = catch_unwind(AssertUnwindSafe(|| follower.run(&stopped, started)));
             let ended = ended.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)));
-            let _ = events.send(Event::Ended(path, ended));
+            let _ = events.send(Event::Ended(Box::new(database), if_unrelated, ended));
         });
     }
 }

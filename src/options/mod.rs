@@ -146,6 +146,8 @@ pub(crate) struct Config {
     pub variables: Variables,
     pub name: Option<String>,
     pub at: Option<Point>,
+    /// The base of a new replica, in place of the newest version.
+    pub start_at: Option<u64>,
     pub sync: SyncMode,
     /// Set when `sync` is `Manual` only because the `graft` program opened the database for one command.
     pub is_one_command: bool,
@@ -171,6 +173,7 @@ impl Default for Config {
             variables: Variables::new(),
             name: None,
             at: None,
+            start_at: None,
             sync: SyncMode::Auto,
             is_one_command: false,
             handover: true,

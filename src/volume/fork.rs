@@ -38,11 +38,13 @@ pub(crate) fn control(
 }
 
 const RESCUE_INFIX: &str = "-diverged-";
+/// How much of a volume's name the names of its rescue forks start with.
+const MOST_NAME_BYTES: usize = 200;
 
 /// A new name for a fork that saves a diverged copy of the volume `name`.
 pub(crate) fn rescue_name(platform: &Platform, name: &str) -> String {
     let time = jiff::Timestamp::from_millisecond(platform.clock.now_ms()).unwrap_or_default();
-    let (name, time) = (&name[..name.floor_char_boundary(200)], time.strftime("%Y%m%d-%H%M%S"));
+    let (name, time) = (&name[..name.floor_char_boundary(MOST_NAME_BYTES)], time.strftime("%Y%m%d-%H%M%S"));
     format!("{name}{RESCUE_INFIX}{time}-{:04x}", platform.random.u64() as u16)
 }
 
@@ -51,6 +53,23 @@ pub(crate) fn rescue_of(name: &str) -> Option<&str> {
     let (volume, rest) = name.rsplit_once(RESCUE_INFIX)?;
     let is_hex = |part: &str| part.bytes().all(|byte| byte.is_ascii_hexdigit());
     rest.split('-').map(|part| is_hex(part).then_some(part.len())).eq([8, 6, 4].map(Some)).then_some(volume)
+}
+
+/// The rescue forks of the volume `name`, each with the time of its last write.
+#[cfg(feature = "cli")]
+pub(crate) async fn rescue_forks(remote: &Remote, name: &str) -> Result<Vec<(String, i64)>> {
+    let (name, mut forks) = (&name[..name.floor_char_boundary(MOST_NAME_BYTES)], Vec::new());
+    for control in
+        remote.controls().await?.into_iter().filter(|control| rescue_of(&control.name) == Some(name))
+    {
+        let fork = Volume::new(remote.clone(), control, None);
+        match fork.head(None).await {
+            // It is being removed.
+            Err(error) if error.kind() == crate::ErrorKind::NotFound => {}
+            head => forks.extend(head?.map(|head| (fork.control.name.clone(), head.version.commit.time_ms))),
+        }
+    }
+    Ok(forks)
 }
 
 /// Writes all that follows the pin.

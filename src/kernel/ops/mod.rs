@@ -8,6 +8,8 @@ pub(super) mod fork;
 pub(super) mod gc;
 pub(super) mod history;
 pub(super) mod migrate;
+#[cfg(feature = "cli")]
+pub(super) mod mirror;
 mod pin;
 pub(super) mod reset;
 pub(super) mod restore;

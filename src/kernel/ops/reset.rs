@@ -52,7 +52,7 @@ pub(crate) async fn reset(session: &Arc<Session>) -> Result<Reset> {
     };
     let mut reset = Reset { saved_as: None, version: head.version.commit.lsn.0, lost_pages: 0 };
     if !saved && (snapshot.state.unpushed() > 0 || !continued) {
-        let (fork, version) = Box::pin(rescue::save(session)).await?;
+        let (fork, version) = Box::pin(rescue::save(session, rescue::IsAsked::Yes)).await?;
         reset.saved_as = Some(fork.name.clone());
         reset.lost_pages = count_lost(&version.content().map);
     }

@@ -86,6 +86,7 @@ pub(crate) async fn send_changes(session: &Arc<Session>, changes: Changes) -> Re
             if state.replica.replacement > Some(state.replica.pushed) {
                 fields.last_replacement = Some(fields.lsn);
             }
+            fields.restoration = state.replica.restoration.or(fields.restoration);
             (Changed::new(state.unpushed_pages()?, &fields), Some(state.seq))
         }
         Changes::Transaction(draft) => {

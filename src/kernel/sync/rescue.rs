@@ -39,7 +39,7 @@ pub(crate) type Rescued = (Arc<Control>, Arc<Version>);
 pub(super) async fn save_and_explain(session: &Arc<Session>) -> Result<Option<Error>> {
     let failure = match session.state()?.unsaved() {
         0 => None,
-        _ => save_if_allowed(session).await.err(),
+        _ => save_unasked(session).await.err(),
     };
     let diverged = divergence(&*session.state()?);
     let Some(failure) = failure else { return Ok(diverged) };
@@ -47,29 +47,43 @@ pub(super) async fn save_and_explain(session: &Arc<Session>) -> Result<Option<Er
     Ok(diverged.map(|diverged| err!(Diverged, "{diverged}. Saving it to a rescue fork failed: {failure}")))
 }
 
-async fn save_if_allowed(session: &Arc<Session>) -> Result<()> {
-    let replica = session.state()?.replica.clone();
-    if replica.diverged.is_some() {
-        // Making the directory again would stand in the way of putting it back.
-        if matches!(&*session.remote.location, Location::Directory(path) if !path.is_dir()) {
-            return Err(err!(NotFound, "{} is missing", session.remote.location));
-        }
-        if session.volume(&replica).floor(&Floor::default()).await?.deleted {
-            return Err(err!(NotFound, "a volume that was deleted is not brought back unasked"));
-        }
-    }
-    save(session).await?;
+async fn save_unasked(session: &Arc<Session>) -> Result<()> {
+    save(session, IsAsked::No).await?;
     session.db.log.shared.failures.set(0);
     Ok(())
 }
 
+/// Whether a person has asked for the content to be saved.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum IsAsked {
+    Yes,
+    No,
+}
+
+async fn check_may_create(session: &Session) -> Result<()> {
+    // Making the directory again would stand in the way of putting it back.
+    if matches!(&*session.remote.location, Location::Directory(path) if !path.is_dir()) {
+        return Err(err!(NotFound, "{} is missing", session.remote.location));
+    }
+    let volume = session.volume(&session.state()?.replica);
+    if volume.floor(&Floor::default()).await?.deleted {
+        return Err(err!(NotFound, "a volume that was deleted is not brought back unasked"));
+    }
+    Ok(())
+}
+
 /// Makes sure that a rescue fork has the database's whole content.
-pub(crate) async fn save(session: &Arc<Session>) -> Result<Rescued> {
+pub(crate) async fn save(session: &Arc<Session>, is_asked: IsAsked) -> Result<Rescued> {
     for _ in 0..TRIES {
         let known = lock(&session.db.rescued).take();
         let saved = match find(session, known).await? {
             Some(fork) => extend(session, fork).await?,
-            None => Some(create(session).await?),
+            None => {
+                if is_asked == IsAsked::No {
+                    check_may_create(session).await?;
+                }
+                Some(create(session).await?)
+            }
         };
         if let Some(saved) = saved {
             return Ok(lock(&session.db.rescued).insert(saved).clone());

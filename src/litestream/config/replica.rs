@@ -15,6 +15,7 @@ use crate::{
     kernel::{Runtime, block_on},
     options::Config,
     store::{Location, Remote, Variables},
+    volume::fork::rescue_of,
 };
 use percent_encoding::percent_decode_str;
 use std::{path::Path, time::Duration};
@@ -157,7 +158,7 @@ impl Replica {
                 return Ok(named);
             }
             let mut roots = remote.controls().await?;
-            roots.retain(|control| control.parent.is_none());
+            roots.retain(|control| control.parent.is_none() && rescue_of(&control.name).is_none());
             if roots.len() > 1 {
                 let names: Vec<_> = roots.iter().take(5).map(|control| &control.name).collect();
                 let place = &remote.location;

@@ -1,89 +1,111 @@
 //! The volume that a database is copied to. Each view of the database becomes one local commit, of
 //! just the pages that differ, so every version that is pushed is a state that the database had.
 //!
-//! A volume that already has versions is continued only by a file that is entitled to: the one that
-//! wrote them, one restored since the newest, or one identical to it. Any other has diverged. So has a
-//! file that Litestream never followed, if the volume would take the place of Litestream's backup.
+//! `admission` decides whether a file may continue a volume that already has versions.
 
+pub(super) mod admission;
 pub(super) mod hashes;
+pub(super) mod lineage;
 pub(super) mod state;
 
 use super::{
-    backup::Backup,
     config::database::Database,
     log::{Level, log},
     source::{Source, View},
 };
-use crate::{
-    Error, ErrorKind, Handle, PageIdx, Result, Snapshot, Writer, error::err, options::Config,
-    report::SyncState, store::Location,
-};
+use crate::{Handle, PageIdx, Point, Result, Snapshot, Task, Writer, error::err, kernel::Mirrored};
+use admission::{Admission, Standing, diverged};
 use hashes::{Hash, Hashes};
-use state::{Lineage, State};
-use std::{collections::BTreeMap, fs::File, path::Path};
+use lineage::{Fingerprint, Lineage};
+use state::State;
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    path::{Path, PathBuf},
+};
 
 /// How many bytes of pages with no known hash are fetched and compared at once.
 const COMPARED_BYTES: usize = 8 << 20;
 
+/// A changed part of a restored file that is no larger than this is uploaded whole, rather than compared.
+const UNCOMPARED_PART_BYTES: usize = 32 << 10;
+
+/// What to do with a file that has no right to its volume.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Standing {
-    Adopted,
-    Entitled,
-    /// Nothing links the file to the volume, so it is accepted only if their pages are identical.
-    Stranger,
-    /// The volume is empty, but Litestream's backup is not. The file is accepted only if
-    /// Litestream followed it.
-    Successor,
+pub(crate) enum IfUnrelated {
+    Fail,
+    Rescue,
+    /// Make it the volume's next version all the same.
+    TakeOver,
 }
 
 pub(crate) struct Mirror {
     pub handle: Handle,
+    path: PathBuf,
     hashes: Hashes,
     state: State,
     standing: Standing,
+    if_unrelated: IfUnrelated,
+    /// Of the file as it was restored, until that has been compared with how it is now.
+    fingerprint: Option<Fingerprint>,
     /// Whether there may be commits that no push has started on.
     pub dirty: bool,
-    _lock: File,
+    /// Whether the next whole view is copied page for page, with none compared.
+    pub must_copy: bool,
+    running: Option<File>,
+    lock: File,
 }
 
 impl Mirror {
-    /// `path` is the database's, with its links resolved. Only the first open needs the remote.
-    pub fn open(database: &Database, path: &Path, take_over: bool) -> Result<Self> {
-        let (state, replica) = (State::open(path, database.meta_path.as_deref())?, &database.replica);
-        let (lock, mut config) = (state.lock()?, replica.config(path)?);
-        let resumed = if take_over { None } else { resume(&state, database, config.clone())? };
-        let adopted = resumed.is_some();
-        let handle = match resumed {
-            Some(handle) => handle,
-            None => {
-                if let Location::Directory(folder) = &replica.location {
-                    std::fs::create_dir_all(folder).map_err(|cause| Error::io("create", folder, &cause))?;
-                }
-                let found = replica.volume(&config, config.name_of(path))?.map(|control| control.name);
-                config.name = found.or(replica.name.clone()).or(Some(config.name_of(path)));
-                state.discard_volume()?;
-                Handle::open_with(state.volume(), config.clone()).wait()?
-            }
-        };
+    /// `path` is the database's, with its links resolved. `None` if another replicator is following it.
+    pub fn open(database: &Database, path: &Path, if_unrelated: IfUnrelated) -> Result<Option<Self>> {
+        let state = State::open(path, database.meta_path.as_deref())?;
+        let Some(lock) = state.lock(&database.replica.location.to_string())? else { return Ok(None) };
+        let running = state.mark_running()?;
+        let Admission { handle, standing, lineage } =
+            admission::admit(database, path, &state, if_unrelated == IfUnrelated::TakeOver)?;
         let status = handle.status()?;
-        let newest = Lineage { volume: status.volume, version: status.version };
-        let standing = match () {
-            () if adopted => Standing::Adopted,
-            () if take_over => Standing::Entitled,
-            () if newest.version == 0 => match Backup::find(&replica.remote(&config))? {
-                Some(_) => Standing::Successor,
-                None => Standing::Entitled,
-            },
-            () if state.lineage().as_ref() == Some(&newest) => Standing::Entitled,
-            () => Standing::Stranger,
-        };
         log(
             Level::Info,
             path,
             format_args!("replicating to the volume {} in {}", status.name, status.remote),
         );
-        let hashes = Hashes::open(state.hashes(), newest.volume)?;
-        Ok(Self { handle, hashes, state, standing, dirty: true, _lock: lock })
+        let hashes = Hashes::open(state.hashes(), status.volume)?;
+        let fingerprint = lineage.and_then(|lineage| lineage.content);
+        let path = path.to_owned();
+        Ok(Some(Self {
+            handle,
+            path,
+            hashes,
+            state,
+            standing,
+            if_unrelated,
+            fingerprint,
+            dirty: true,
+            must_copy: false,
+            running,
+            lock,
+        }))
+    }
+
+    /// Whether the replicator that is following `path` has yet to make its last capture.
+    pub fn is_followed(database: &Database, path: &Path) -> Result<bool> {
+        State::open(path, database.meta_path.as_deref())?.is_followed()
+    }
+
+    /// Says that the next capture is the last.
+    pub fn begin_shutdown(&mut self) {
+        self.running = None;
+    }
+
+    /// False if the state folder has been deleted.
+    pub fn is_in_place(&self) -> bool {
+        self.state.has_lock(&self.lock)
+    }
+
+    /// Closes it, and has the next open look at the replica afresh.
+    pub fn forget(self) -> Result<()> {
+        self.state.discard_volume()
     }
 
     /// Fails if the first version, made of `source`, would bury the backup of another database.
@@ -94,28 +116,61 @@ impl Mirror {
         Ok(())
     }
 
+    pub fn push(&self, asks: bool) -> Task<Mirrored> {
+        if self.standing == Standing::Outcast {
+            self.handle.rescue_mirror()
+        } else {
+            self.handle.push_mirror(asks)
+        }
+    }
+
     /// Makes the volume equal to `view`. Unless `view.whole` is set, the volume must match the previous view.
     pub fn apply(&mut self, view: &View) -> Result<()> {
+        if let Some(fingerprint) = self.fingerprint.take() {
+            self.learn_hashes(&fingerprint, view)?;
+        }
         let mut writer = self.handle.writer().wait()?;
+        let is_half_rebased = self.handle.is_half_rebased()?;
+        if is_half_rebased {
+            // They are of pages that the takeover has dropped.
+            self.hashes.unsealed.clear();
+            if !view.whole {
+                return Err(err!(Stale, "a takeover was left unfinished, so the file is compared afresh"));
+            }
+        }
         // The database itself is the durable copy, and a push syncs first.
         writer.set_durable(false);
-        if writer.page_size() != view.page_size() {
+        if writer.page_size() != view.page_size() || (view.whole && self.must_copy) {
             writer.set_page_count(0);
             writer.set_page_size(view.page_size())?;
         }
         let kept = writer.page_count().min(view.page_count());
         writer.set_page_count(view.page_count());
         let mut written = self.copy(view, kept, &mut writer)?;
+        let is_told_to_take_over =
+            self.if_unrelated == IfUnrelated::TakeOver && self.standing == Standing::Entitled;
+        if (is_told_to_take_over || is_half_rebased) && !writer.is_dirty() {
+            // A takeover always makes a version. That tells a restore that this file, and no rescue fork, is in use.
+            let mut first = vec![0; view.page_size() as usize];
+            view.read(1, &mut first)?;
+            writer.write_page(PageIdx::FIRST, &first)?;
+            written.insert(1, hashes::hash(&first));
+        }
         view.confirm()?;
 
         if self.standing == Standing::Stranger && writer.is_dirty() {
             let version = writer.snapshot().version();
-            return Err(diverged(format_args!(
-                "the file is not version {version}, and was not restored from it"
-            )));
+            if self.if_unrelated != IfUnrelated::Rescue {
+                return Err(diverged(format_args!(
+                    "the file is not version {version}, and was not restored from it"
+                )));
+            }
+            self.standing = Standing::Outcast;
         }
-        if self.standing != Standing::Adopted {
+        if !matches!(self.standing, Standing::Adopted | Standing::Outcast) {
             self.state.adopt()?;
+            // The volume's local side has the file's right now. Left on the file, it could be used a second time.
+            let _ = Lineage::remove_from(&self.path);
             self.standing = Standing::Adopted;
         }
         if view.whole && writer.is_dirty() {
@@ -126,6 +181,7 @@ impl Mirror {
         // known hash is compared or written again.
         let mut unsealed = std::mem::take(&mut self.hashes.unsealed);
         writer.commit().wait()?;
+        self.must_copy &= !view.whole;
         unsealed.split_off(&(kept + 1));
         match unsealed.is_empty() {
             true => std::mem::swap(&mut unsealed, &mut written),
@@ -133,6 +189,27 @@ impl Mirror {
         }
         self.hashes.unsealed = unsealed;
         Ok(())
+    }
+
+    /// Learns the hashes of the volume's pages from the parts of a restored file that have not changed.
+    fn learn_hashes(&mut self, fingerprint: &Fingerprint, view: &View) -> Result<()> {
+        // If that version has been collected, the pages are downloaded and compared instead.
+        let Ok(restored) = self.handle.snapshot_at(Point::Version(fingerprint.version)).wait() else {
+            return Ok(());
+        };
+        let read = |page, into: &mut [u8]| view.read(page, into);
+        fingerprint.compare(view.page_size(), view.page_count(), read, |pages, hashes| {
+            if let Some(hashes) = hashes {
+                return pages
+                    .zip(hashes)
+                    .try_for_each(|(page, hash)| self.hashes.seal(&restored, page, hash).map(drop));
+            }
+            if pages.len() * view.page_size() as usize <= UNCOMPARED_PART_BYTES {
+                // No page has this hash, so each of these counts as changed.
+                self.hashes.unsealed.extend(pages.map(|page| (page, Hash::default())));
+            }
+            Ok(())
+        })
     }
 
     /// Writes the pages that differ, and gives their hashes. The volume's first `kept` pages are intact.
@@ -181,46 +258,7 @@ impl Mirror {
 
     /// Records what a push has made known.
     pub fn note_pushed(&mut self) -> Result<()> {
+        admission::remember_writer(&self.path, &self.handle)?;
         self.hashes.seal_pushed(&self.handle.snapshot().wait()?)
     }
-}
-
-/// The local side of the volume as the last run left it, if that still serves.
-fn resume(state: &State, database: &Database, mut config: Config) -> Result<Option<Handle>> {
-    if !state.is_adopted() {
-        return Ok(None);
-    }
-    config.remote = None;
-    let handle = Handle::open_with(state.volume(), config).wait()?;
-    let (status, replica, lineage) = (handle.status()?, &database.replica, state.lineage());
-    let moved = status.remote != replica.location.to_string()
-        || replica.name.as_ref().is_some_and(|name| *name != status.name);
-    if moved && lineage.is_none() {
-        // The new address may lead to the same volume.
-        state.set_lineage(&Lineage { volume: status.volume, version: status.version })?;
-        return Ok(None);
-    }
-    let restored = lineage.is_some_and(|from| {
-        from.volume != status.volume || from.version > status.version || status.state == SyncState::Diverged
-    });
-    if moved || restored {
-        return Ok(None);
-    }
-    state.adopt()?;
-    Ok(Some(handle))
-}
-
-pub(crate) fn diverged(why: impl std::fmt::Display) -> Error {
-    err!(
-        Diverged,
-        "the database has diverged from its replica: {why}. Is another replicator writing there? Restore from \
-         the replica, or run once with -take-over to make this file its next version"
-    )
-}
-
-/// Replaces the kernel's advice on divergence, which is for a database that lives in its volume.
-pub(crate) fn reword(error: Error) -> Error {
-    let text = error.to_string();
-    let why = text.split_once("has diverged: ").and_then(|(_, rest)| rest.split(". ").next());
-    why.filter(|_| error.kind() == ErrorKind::Diverged).map_or(error, diverged)
 }

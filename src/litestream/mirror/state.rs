@@ -2,32 +2,27 @@
 //!
 //! | file | holds |
 //! | --- | --- |
-//! | `lock` | nothing; the one replicator of this database keeps it locked |
+//! | `lock` | the replica's address. The replicator that follows the database keeps it locked |
+//! | `running` | nothing; that replicator keeps it locked until it starts to shut down |
 //! | `volume`, `volume-graft/` | a Graft database with the unpushed pages, and a few pushed ones |
 //! | `adopted` | nothing; it is made once `volume` is known to be this file's history |
-//! | `lineage` | the version that the file is entitled to continue, as after a restore |
+//! | `lineage` | the version that the file is entitled to continue, unless the file itself says |
 //! | `hashes` | the hash of each page |
 
+use super::lineage::Lineage;
 use crate::{
     Error, Result,
     error::err,
     litestream::paths::{STATE_SUFFIX, hidden},
     local::marker,
+    platform::FileId,
 };
-use serde::{Deserialize, Serialize};
 use std::{
     fs::{self, DirBuilder, File, TryLockError},
-    io,
+    io::{self, Write},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
 };
-
-/// The newest version that a volume had when the database was last known to come from it.
-#[derive(PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Lineage {
-    pub volume: String,
-    pub version: u64,
-}
 
 pub(crate) struct State(PathBuf);
 
@@ -42,18 +37,37 @@ impl State {
             .map_err(|cause| Error::io("create", &folder, &cause))
     }
 
-    /// Keeps other replicators away for as long as the file is open.
-    pub fn lock(&self) -> Result<File> {
+    /// Keeps other replicators away for as long as the file is open. `None` if one that replicates to the same
+    /// `replica` has it, and so can be waited for.
+    pub fn lock(&self, replica: &str) -> Result<Option<File>> {
         let path = self.0.join("lock");
-        let file = File::create(&path).map_err(|cause| Error::io("create", &path, &cause))?;
-        match file.try_lock() {
-            Ok(()) => Ok(file),
-            Err(TryLockError::Error(cause)) => Err(Error::io("lock", &path, &cause)),
-            Err(TryLockError::WouldBlock) => Err(err!(
-                Diverged,
-                "another replicator is already following this database, and the two would have diverged; stop it first"
-            )),
-        }
+        let Some(mut file) = try_lock(&path)? else {
+            // A replicator of the first release leaves it empty.
+            let theirs = fs::read_to_string(&path).unwrap_or_default();
+            return if theirs.is_empty() || theirs == replica { Ok(None) } else { Err(already_followed()) };
+        };
+        let written = file.set_len(0).and_then(|()| file.write_all(replica.as_bytes()));
+        written.map(|()| Some(file)).map_err(|cause| Error::io("write", &path, &cause))
+    }
+
+    /// Tells a replicator that waits for the lock that this one will still see new commits, for as long as the file
+    /// is open. `None` if another is saying that.
+    pub fn mark_running(&self) -> Result<Option<File>> {
+        try_lock(&self.0.join("running"))
+    }
+
+    /// Whether the replicator that has the lock has yet to make its last capture. One of the first release does not
+    /// say, and leaves the lock's file empty.
+    pub fn is_followed(&self) -> Result<bool> {
+        let path = self.0.join("lock");
+        let is_first_release =
+            fs::metadata(&path).is_ok_and(|meta| meta.len() == 0) && try_lock(&path)?.is_none();
+        Ok(is_first_release || self.mark_running()?.is_none())
+    }
+
+    /// Whether `lock` is still the file of that name here. If not, the folder has been deleted or replaced.
+    pub fn has_lock(&self, lock: &File) -> bool {
+        lock.metadata().is_ok_and(|held| FileId::at(&self.0.join("lock")) == Some(FileId::of(&held)))
     }
 
     pub fn volume(&self) -> PathBuf {
@@ -104,4 +118,21 @@ impl State {
             _ => Ok(()),
         }
     }
+}
+
+fn try_lock(path: &Path) -> Result<Option<File>> {
+    let file = File::options().write(true).create(true).truncate(false).open(path);
+    let file = file.map_err(|cause| Error::io("create", path, &cause))?;
+    match file.try_lock() {
+        Ok(()) => Ok(Some(file)),
+        Err(TryLockError::WouldBlock) => Ok(None),
+        Err(TryLockError::Error(cause)) => Err(Error::io("lock", path, &cause)),
+    }
+}
+
+pub(crate) fn already_followed() -> Error {
+    err!(
+        Diverged,
+        "another replicator is already following this database, and the two would have diverged; stop it first"
+    )
 }

@@ -11,17 +11,18 @@ use super::{
     config::{database::Database, environment::absolute, load, replica::Replica},
     log::{Level, Log, log, print},
     mirror::{
-        hashes::{self, Hashes},
-        state::{Lineage, State},
+        lineage::{Fingerprint, Lineage},
+        state::State,
     },
 };
 use crate::{
     Error, ErrorKind, Handle, Point, Result, Snapshot,
     error::err,
-    kernel::Runtime,
+    kernel::{Runtime, block_on},
     platform::files::real_path,
     point::format_time,
     store::{Location, Remote},
+    volume::fork::rescue_forks,
 };
 use serde_json::json;
 use staging::Staging;
@@ -237,6 +238,11 @@ impl Job {
             }
             (Some(version), _) => of_version(version?)?,
         };
+        if let (Choice::Version(version), Some(volume), None) = (&choice, &volume, &replica.name)
+            && version.version() == volume.newest.version
+        {
+            check_not_buried(remote, volume.handle.status()?.name, time_ms)?;
+        }
         Ok(Some(Plan { choice, time_ms, volume }))
     }
 
@@ -246,8 +252,7 @@ impl Job {
         let Some(control) = replica.volume(&config, config.name_of(path))? else { return Ok(None) };
         (config.name, config.read_only, config.must_exist) = (Some(control.name), true, true);
         let handle = Handle::open_with(self.staging.volume(), config).wait()?;
-        let newest =
-            Lineage { volume: control.volume.to_string(), version: handle.snapshot().wait()?.version() };
+        let newest = Lineage::of_replicated(control.volume.to_string(), handle.snapshot().wait()?.version());
         Ok((newest.version > 0).then_some(Volume { handle, newest, created_ms: control.created_ms }))
     }
 
@@ -258,32 +263,55 @@ impl Job {
             Choice::Version(version) => drop(version.export(file).wait()?),
         }
         check_integrity(file, check)?;
-        let heir = plan.volume.as_ref().map(|volume| self.prepare_replicator(plan, &volume.newest));
-        let heir = heir.transpose()?.zip(plan.volume.as_ref());
+        let lineage = plan.volume.as_ref().map(|volume| self.lineage(plan, volume)).transpose()?;
+        let unattached = lineage.filter(|lineage| lineage.write_to(file).is_err());
         self.staging.place(&self.output, overwrite)?;
-        // Record the lineage only once the file is in place. Otherwise a failed restore would let whatever
-        // file was there continue the volume.
-        heir.iter().try_for_each(|(state, volume)| state.set_lineage(&volume.newest))?;
+        // It is recorded only once the file is in place. Otherwise a failed restore would let whatever file was
+        // there continue the volume.
+        if let Some(lineage) = unattached {
+            let is_in_place = real_path(&self.database.path).is_ok_and(|path| path == self.output);
+            State::open(&self.output, self.database.meta_path.as_deref().filter(|_| is_in_place))?
+                .set_lineage(&lineage)?;
+        }
         log(Level::Info, &self.output, format_args!("restored {plan}"));
         Ok(())
     }
 
-    /// Spares a replicator of the restored file from downloading the volume again.
-    fn prepare_replicator(&self, plan: &Plan, newest: &Lineage) -> Result<State> {
-        let in_place = real_path(&self.database.path).is_ok_and(|path| path == self.output);
-        let state = State::open(&self.output, self.database.meta_path.as_deref().filter(|_| in_place))?;
+    /// What entitles the restored file to continue `volume`.
+    fn lineage(&self, plan: &Plan, volume: &Volume) -> Result<Lineage> {
+        let mut lineage = Lineage { restored_ms: Some(Runtime::global().now_ms()), ..volume.newest.clone() };
         if let Choice::Version(version) = &plan.choice {
-            let (hashes, path) = (Hashes::open(state.hashes(), newest.volume.clone())?, self.staging.file());
+            let path = self.staging.file();
             let failed = |cause| Error::io("read", path, &cause);
             let mut file = BufReader::with_capacity(1 << 20, File::open(path).map_err(failed)?);
-            let mut bytes = vec![0; version.page_size() as usize];
-            for page in 1..=version.page_count() {
-                file.read_exact(&mut bytes).map_err(failed)?;
-                hashes.seal(version, page, hashes::hash(&bytes))?;
-            }
+            let read = |_, into: &mut [u8]| file.read_exact(into).map_err(failed);
+            lineage.content =
+                Some(Fingerprint::take(version.version(), version.page_size(), version.page_count(), read)?);
         }
-        Ok(state)
+        Ok(lineage)
     }
+}
+
+/// Fails if a rescue fork of the volume `name` went on being written well after the volume's last write, at
+/// `written_ms`. That is what a failed deploy leaves: the new machine took the volume over and was stopped, and the
+/// old one carried on.
+fn check_not_buried(remote: Remote, name: String, written_ms: i64) -> Result<()> {
+    const GRACE_MS: i64 = 60_000;
+    block_on(async move {
+        let forks = rescue_forks(&remote, &name).await?;
+        let latest = forks
+            .into_iter()
+            .filter(|(_, time_ms)| time_ms.saturating_sub(written_ms) > GRACE_MS)
+            .max_by_key(|(_, time_ms)| *time_ms);
+        let Some((fork, time_ms)) = latest else { return Ok(()) };
+        Err(err!(
+            Diverged,
+            "the volume {name} was last written at {}, but its rescue fork {fork} went on until {}, and may be the \
+             database that is in use. Choose one with -name, or run `replicate -take-over` on the file to keep",
+            format_time(written_ms),
+            format_time(time_ms)
+        ))
+    })
 }
 
 /// `volume_only` is a point that Litestream's files were not searched for.

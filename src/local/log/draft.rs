@@ -105,6 +105,12 @@ impl Draft {
         self.put(log, page, bytes, checksum)
     }
 
+    /// Like [`Self::write`], for a draft that will be committed on some other state than the present one.
+    #[cfg(feature = "cli")]
+    pub fn put_page(&mut self, log: &PageLog, page: u32, bytes: &[u8]) -> Result<()> {
+        self.put(log, page, bytes, page_checksum(bytes))
+    }
+
     fn put(&mut self, log: &PageLog, page: u32, bytes: &[u8], checksum: u32) -> Result<()> {
         if let Some((at, old)) = self.buffered.get_mut(&page) {
             self.buffer[*at..*at + bytes.len()].copy_from_slice(bytes);

@@ -186,6 +186,7 @@ impl<'a> Update<'a> {
     pub fn finish_push(&mut self, seq: u64, version: &Version) {
         self.finish_send();
         self.replica.pushed = seq;
+        self.replica.restoration = None;
         self.replica.rescue = None;
         self.rebase(version);
     }
@@ -271,6 +272,7 @@ impl<'a> Update<'a> {
     /// From now on the local commits are saved to a new fork called `name`.
     pub fn begin_rescue(&mut self, name: String) {
         self.replica.rescue = Some(Rescue { name, saved: None, sent: Vec::new() });
+        self.replica.restoration = None;
     }
 
     /// `commit` is about to be sent to the rescue fork.
@@ -289,6 +291,18 @@ impl<'a> Update<'a> {
             rescue.saved = Some(commit);
             rescue.sent.clear();
         }
+    }
+
+    /// The content is about to be that of a file that was restored from the volume.
+    #[cfg(feature = "cli")]
+    pub fn announce_restoration(&mut self, restoration: crate::format::proto::Restoration) {
+        self.replica.restoration = Some(restoration);
+    }
+
+    /// A restored file is taking over from the one that wrote `version`, or with `None`, has finished doing so.
+    #[cfg(feature = "cli")]
+    pub fn set_replaced(&mut self, version: Option<Lsn>) {
+        self.replica.replaced = version;
     }
 
     /// The next local commit replaces the content with another file's.

@@ -119,6 +119,11 @@ class Machine:
             raise CliError(result.stderr)
         return json.loads(result.stdout)
 
+    def cli_sql(self, path: str, script: str) -> None:
+        """Runs `graft sql`, which must succeed and push."""
+        result = self.cli("sql", path, script)
+        assert (result.returncode, result.stderr) == (0, ""), result.stderr
+
     def remove(self, name: str) -> Any:
         """Deletes a volume from the remote, and no local database."""
         return self.graft("rm", "--yes", "elsewhere", "--name", name)

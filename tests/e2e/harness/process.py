@@ -8,7 +8,8 @@ import socket
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,16 @@ class SqlError(Exception):
 
 class ProcessDied(Exception):
     pass
+
+
+@contextmanager
+def frozen(pid: int) -> Iterator[None]:
+    """Stops a process until the block ends, as Ctrl-Z or a serverless host would."""
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        os.kill(pid, signal.SIGCONT)
 
 
 class Process:
@@ -92,6 +103,9 @@ class Process:
         """Lets the process end normally."""
         self._channel.shutdown(socket.SHUT_WR)
         assert self._child.wait() == 0, self.output()
+
+    def frozen(self) -> AbstractContextManager[None]:
+        return frozen(self.pid)
 
     def kill(self) -> None:
         """`kill -9` of the process and whatever it forked. Safe from any thread."""

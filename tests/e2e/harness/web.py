@@ -84,6 +84,10 @@ class WebServer:
         finally:
             connection.close()
 
+    def signal(self, number: int) -> None:
+        """Signals it and all its workers."""
+        os.killpg(self._child.pid, number)
+
     def stop(self) -> None:
         """Asks it to shut down, and waits."""
         self._child.terminate()

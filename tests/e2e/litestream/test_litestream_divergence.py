@@ -1,4 +1,4 @@
-"""One replica has one replicator. Another is told, and changes nothing."""
+"""A file that has no right to a volume is told, and changes nothing."""
 
 import shutil
 
@@ -24,32 +24,15 @@ def test_a_second_database_is_told_and_its_application_is_not_started(site, othe
     assert site.is_replicated()
 
 
-def test_a_second_replicator_of_the_same_file_is_told(site):
+def test_a_second_replicator_of_the_same_file_is_told_if_it_cannot_stand_by(site):
     site.app()
     with site.replicating() as daemon:
-        assert_diverged(site.run("replicate"))
+        assert_diverged(site.run("replicate", "-once"))
+        assert_diverged(site.run("replicate", "app.db", site.url + "-other"))
         assert daemon.stop() == 0
 
 
-def test_a_restored_file_continues_the_volume_and_the_old_replicator_is_told(site, other_site, lab):
-    app = site.app()
-    app.fill(2)
-    with site.replicating() as daemon:
-        other_site.ok("restore", "-o", "app.db", site.url)
-        other_site.app().sql("INSERT INTO t VALUES ('new')")
-        lab.take_counts()
-        other_site.once()
-        counts = lab.take_counts()
-        assert counts["bytes_up"] + counts["bytes_down"] < 100 * KB
-
-        app.sql("INSERT INTO t VALUES ('old')")
-        assert daemon.process.wait(30) == DIVERGED
-        assert "-take-over" in daemon.log()
-    assert other_site.is_replicated()
-    assert app.column("SELECT x FROM t") == ["old"]
-
-
-def test_a_file_restored_before_the_newest_push_has_diverged(site, other_site):
+def test_an_unchanged_file_restored_before_the_newest_push_has_diverged(site, other_site):
     app = site.app()
     site.once()
     other_site.ok("restore", "-o", "app.db", site.url)
