@@ -62,6 +62,7 @@ pub(super) fn close(connection: Connection, target: &Target) -> Result<Report> {
             Err(error) if error.kind() == ErrorKind::Unavailable => {
                 output::note(&format!("graft: committed here, but not pushed yet: {error}\n"))
             }
+            Err(error) if error.kind() == ErrorKind::Diverged => return Err(error),
             pushed => _ = pushed.map_err(|error| error.context("committed here, but not pushed"))?,
         }
     }

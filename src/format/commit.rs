@@ -1,7 +1,8 @@
 //! One entry of a volume's remote log.
 
 use super::{
-    Cipher, Decoded, Lsn, Origin, PageMap, ensure, envelope,
+    Cipher, Decoded, Lsn, Origin, PageMap, ensure,
+    envelope::{self, Stored},
     page::check_shape,
     proto,
     segment::{Digest, Segment, SegmentKind},
@@ -55,7 +56,14 @@ impl Commit {
     }
 
     pub fn from_envelope(envelope: &Bytes) -> Decoded<Self> {
-        let mut fields: proto::Commit = envelope::open(envelope)?;
+        Self::from_message(envelope::message_of(envelope, proto::Commit::TYPE)?, envelope)
+    }
+
+    /// A function of its own, so that its large stack frame does not add to that of the checksum. Both can run on a
+    /// host's thread, whose stack may be small.
+    #[inline(never)]
+    fn from_message(message: Bytes, envelope: &Bytes) -> Decoded<Self> {
+        let mut fields: proto::Commit = envelope::decode(message)?;
         let proto::Commit { lsn, page_size, page_count, since, .. } = fields;
         check_shape(lsn, page_size, page_count)?;
         let changes = PageMap::from_proto(&std::mem::take(&mut fields.changes), lsn, page_size, page_count)?;

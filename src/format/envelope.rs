@@ -81,14 +81,23 @@ pub(crate) fn detach(object: &Bytes) -> Decoded<(Bytes, Bytes)> {
 
 /// Decodes an envelope that has no frames in it.
 pub(crate) fn open<M: Stored>(envelope: &Bytes) -> Decoded<M> {
+    decode(message_of(envelope, M::TYPE)?)
+}
+
+pub(super) fn decode<M: Stored>(message: Bytes) -> Decoded<M> {
+    M::decode(message).map_err(|_| Malformed::Damaged("its message cannot be decoded"))
+}
+
+/// The message in an envelope, checked and expanded.
+pub(super) fn message_of(envelope: &Bytes, wanted_type: u8) -> Decoded<Bytes> {
     let mut body = checked_body(envelope)?;
-    ensure(stored_type(envelope) == M::TYPE, "it is another kind of object")?;
+    ensure(stored_type(envelope) == wanted_type, "it is another kind of object")?;
     if envelope[7] == COMPRESSED {
         body = expand(&body)?;
     }
     ensure(envelope[7] <= COMPRESSED, "it has unknown flags")?;
     ensure(body.len() <= MAX_MESSAGE_BYTES, "it is larger than 256 MiB")?;
-    M::decode(body).map_err(|_| Malformed::Damaged("its message cannot be decoded"))
+    Ok(body)
 }
 
 fn checked_body(envelope: &Bytes) -> Decoded<Bytes> {
