@@ -3,7 +3,7 @@
 //! Each is on a byte of the file `shared`, and is freed when its process dies.
 //! Every wait is a bounded poll, so a stopped process makes others fail rather than hang.
 //!
-//! Order: `Writer`, `Sync`, `Maintenance`, `Turn`, `Compact`, `Append`. A lock out of order is only ever tried.
+//! Order: `Writer`, `Sync`, `Maintenance`, `Compact`, `Append`. A lock out of order is only ever tried.
 
 use crate::{
     Error, Result,
@@ -42,8 +42,6 @@ pub(crate) enum Lock {
     Cache,
     /// Having the catalog open.
     Catalog,
-    /// One step of taking, keeping or giving up the turn to write.
-    Turn,
 }
 
 /// Held in shared mode by every process that has the database open.
@@ -149,7 +147,6 @@ impl Locks {
             Lock::Writer | Lock::Append | Lock::Cache | Lock::Catalog => "writing to it",
             Lock::Compact | Lock::Maintenance => "compacting it",
             Lock::Sync => "pushing it",
-            Lock::Turn => "asking for its turn to write",
         };
         let folder = self.file.path.parent().unwrap_or(&self.file.path).display();
         err!(Busy, "{folder} is locked: another connection is still {doing}")

@@ -84,6 +84,8 @@ pub(crate) struct SharedTurn {
     pub wanted_at: Number,
     pub wanted_locally_at: Number,
     pub overdue_at: Number,
+    /// When the process that is taking a step last showed life. 0 if none is.
+    pub ticket: Number,
     /// When the last step began, when the remote last answered one, and when one last failed.
     pub stepped_at: Number,
     pub answered_at: Number,
@@ -100,11 +102,11 @@ impl SharedTurn {
     pub(super) fn clear(&self) {
         self.revoke();
         let Self { held_since, written_at, wanted_at, wanted_locally_at, overdue_at, .. } = self;
-        let Self { stepped_at, answered_at, failed_at, times, .. } = self;
+        let Self { ticket, stepped_at, answered_at, failed_at, times, .. } = self;
         let waits = [held_since, written_at, wanted_at, wanted_locally_at, overdue_at];
         waits
             .into_iter()
-            .chain([stepped_at, answered_at, failed_at])
+            .chain([ticket, stepped_at, answered_at, failed_at])
             .chain(times)
             .for_each(|time| time.set(0));
     }
@@ -129,6 +131,11 @@ impl Number {
 
     pub fn set(&self, value: u64) {
         self.0.store(value, Ordering::Release);
+    }
+
+    /// Sets it to `new` if it is `old`, and returns whether it was.
+    pub fn replace(&self, old: u64, new: u64) -> bool {
+        self.0.compare_exchange(old, new, Ordering::SeqCst, Ordering::SeqCst).is_ok()
     }
 
     pub fn add(&self, amount: u64) {

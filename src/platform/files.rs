@@ -25,9 +25,8 @@ impl FileId {
         Self(metadata.dev(), metadata.ino())
     }
 
-    /// Unlike the device's number, it stays the same when the machine restarts.
-    pub fn inode(self) -> u64 {
-        self.1
+    pub fn as_number(self) -> u64 {
+        self.0.rotate_left(32) ^ self.1
     }
 
     pub fn at(path: &Path) -> Option<Self> {
@@ -115,4 +114,31 @@ impl NewFile {
 
 fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// An extended attribute of the file at `path`. It goes with the file when that is moved or given away. The file is
+/// not opened, so no lock on it is lost.
+#[cfg(feature = "cli")]
+pub(crate) struct Attribute<'a> {
+    pub path: &'a Path,
+    pub name: &'a str,
+}
+
+#[cfg(feature = "cli")]
+impl Attribute<'_> {
+    /// `None` if the file has none, or its file system has no such things.
+    pub fn get(&self) -> Option<Vec<u8>> {
+        let mut value = vec![0; 4096];
+        let len = rustix::fs::getxattr(self.path, self.name, &mut value[..]).ok()?;
+        value.truncate(len);
+        Some(value)
+    }
+
+    pub fn set(&self, value: &[u8]) -> io::Result<()> {
+        Ok(rustix::fs::setxattr(self.path, self.name, value, rustix::fs::XattrFlags::empty())?)
+    }
+
+    pub fn remove(&self) -> io::Result<()> {
+        Ok(rustix::fs::removexattr(self.path, self.name)?)
+    }
 }

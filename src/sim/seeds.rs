@@ -39,8 +39,8 @@ const RARE_PATHS: [&str; 25] = [
     "a removal",
     "a reopened checkpoint slot",
     "a reopened log slot",
-    "a reset with lost pages",
     "a rescue fork",
+    "a reset with lost pages",
     "a restore",
     "a saved index",
     "a saving reset",
@@ -229,10 +229,10 @@ fn every_invariant_holds_under_any_seed() {
 fn each_pinned_seed_meets_its_race_and_passes() {
     let pinned = [
         (1, Race::FailedWriteMayBeWhole),
-        (28, Race::JoinedToVolumeMidCommand),
-        (25, Race::PendingCommitNotSynced),
-        (4, Race::RecoveredUnsyncedRecord),
-        (69436, Race::UnpublishedRecordDropped),
+        (448, Race::JoinedToVolumeMidCommand),
+        (17, Race::PendingCommitNotSynced),
+        (8, Race::RecoveredUnsyncedRecord),
+        (3, Race::UnpublishedRecordDropped),
     ];
     let strayed = pinned.into_iter().filter(|&(seed, race)| {
         let outcome = run(seed);

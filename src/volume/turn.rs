@@ -196,6 +196,17 @@ impl Contender {
         Some(TurnNote { number: self.turn.number, holder, is_given_up: is_given_up && !self.is_awaited() })
     }
 
+    /// Starts timing the silence of those ahead afresh. They may have been cut off from the remote for as long as this
+    /// machine has.
+    pub fn forget_silence(&mut self, now_ms: u64) {
+        if self.position() > Some(0) {
+            if !self.waits_for_a_live_machine() {
+                self.times.joined_ms = now_ms;
+            }
+            (self.times.ahead_changed_ms, self.times.published_ms) = (now_ms, now_ms);
+        }
+    }
+
     /// Reads the newest turn.
     pub async fn refresh(&mut self, volume: &Volume, clock: &dyn Clock) -> Result<()> {
         let started_ms = clock.steady_ms();

@@ -86,12 +86,7 @@ impl PageLog {
         if shared.len()? == 0 && shared.id()? == locks.file.id {
             dir.share_ownership_unless_linked(&shared)?;
         }
-        let shared = SharedMemory::<Shared>::map(&shared)?;
-        let turn_owner = platform.disk.boot_id().unwrap_or(0) ^ locks.file.id.inode();
-        if shared.turn_owner.get() != turn_owner {
-            shared.turn.clear();
-            shared.turn_owner.set(turn_owner);
-        }
+        let shared = SharedMemory::map(&shared)?;
         let log = Self {
             dir,
             shared,
@@ -102,6 +97,12 @@ impl PageLog {
         };
         if log.locks.join()? {
             log.recover().inspect_err(|_| log.locks.leave())?;
+        }
+        // Not before recovery has made the log's name durable: anything in `shared` is evidence that there is a log.
+        let turn_owner = log.platform.disk.boot_id().unwrap_or(0) ^ log.locks.file.id.as_number();
+        if log.shared.turn_owner.get() != turn_owner {
+            log.shared.turn.clear();
+            log.shared.turn_owner.set(turn_owner);
         }
         Ok(log)
     }
@@ -133,10 +134,11 @@ impl PageLog {
         }
     }
 
-    /// Tells this machine from any other, even one that was given a copy of this folder.
+    /// Tells this machine from any other, even one that was given a copy of this folder or of the whole disk. So it
+    /// changes when the machine restarts.
     pub fn machine_id(&self, state: &State) -> u64 {
         // A simulation must run the same whichever inodes its files get.
-        state.replica.writer ^ if self.platform.is_simulated { 0 } else { self.locks.file.id.inode() }
+        state.replica.writer ^ if self.platform.is_simulated { 0 } else { self.shared.turn_owner.get() }
     }
 
     pub fn wait_for_mutex(&self) {

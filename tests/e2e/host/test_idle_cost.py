@@ -16,7 +16,8 @@ def test_idle_databases_settle_to_two_gets_a_minute(laptop, lab, seconds):
     db, _neighbour = (laptop.connect(sync="auto", interval="50ms") for _ in range(2))
     db.sql("CREATE TABLE t(x)")
     wait_until(lambda: lab.keys("/log/"), "the commit is pushed")
-    time.sleep(2)
+    # A writer goes on checking whose turn it is for five seconds.
+    time.sleep(7)
     lab.take_counts()
 
     time.sleep(seconds)

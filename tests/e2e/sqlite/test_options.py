@@ -123,6 +123,8 @@ def test_named_config_that_is_missing_is_an_error(laptop):
     [
         ("remote", "gopher://127.0.0.1/x"),
         ("sync", "sometimes"),
+        ("handover", "maybe"),
+        ("on_diverge", "ignore"),
         ("interval", "-1s"),
         ("max_lag", "soon"),
         ("retain", "%s%n"),

@@ -43,14 +43,17 @@ def test_replica_reads_its_cache_offline_and_follows_afterwards(db, server, lab)
 def test_attempts_thin_out_while_the_remote_stays_down(pushed, laptop, lab):
     pushed.exit()
     db = laptop.connect(sync="auto", interval="20ms")
-    # A refusal is not retried within a round, so each request is one round.
+    # A refusal is not retried within a round.
     lab.fault = lambda verb, key: "403"
-    lab.take_counts()
+    lab.requests.clear()
     for row in range(200):
         db.sql("INSERT INTO t VALUES (?)", row)
         time.sleep(0.02)
 
-    assert 1 <= lab.take_counts()["requests"] <= 40
+    # Each round asks whose turn it is, and then tries to push.
+    about_the_turn = sum("/turns/" in each.key for each in lab.requests)
+    assert 1 <= about_the_turn <= 40
+    assert 1 <= len(lab.requests) - about_the_turn <= 40
 
 
 def test_cut_downloads_resume_where_they_stopped(db, server, lab):

@@ -1,11 +1,12 @@
 //! The task that keeps the turn while this machine is writing, and asks for it while a writer waits.
 //!
 //! Each process that writes runs one for a database, and it ends when there is nothing to do, so an idle database
-//! costs nothing. Times in shared memory and the `Turn` lock see to it that only one of them takes each step.
+//! costs nothing. Times in shared memory and a [`Ticket`] see to it that only one of them takes each step.
 
 use super::{
     lease,
     step::{WANTED_MS, step},
+    ticket::Ticket,
 };
 use crate::{
     Result,
@@ -28,6 +29,19 @@ const BUSY_MS: u64 = 5000;
 const HANDOVER_STEP_MS: u64 = 150;
 const OFFLINE_STEP_MS: u64 = 1000;
 const SHORTEST_PAUSE_MS: u64 = 10;
+
+/// Ends the lease if no one has been checking for requests, as between two connections of a short-lived kind. A
+/// machine with a short `timeout` takes the turn sooner than a lease runs out.
+pub(super) fn revoke_if_unkept(db: &Database) {
+    const UNKEPT_MS: u64 = 1000;
+    let turn = &db.log.shared.turn;
+    if !db.turn_keeper.is_running.load(SeqCst)
+        && !db.is_within(&turn.stepped_at, UNKEPT_MS)
+        && !lease::is_offline(db)
+    {
+        turn.writable_until.set(0);
+    }
+}
 
 /// Starts the task unless it is running.
 pub(super) fn start(session: &Session) {
@@ -69,10 +83,10 @@ async fn keep(mut running: Running) -> Result<()> {
             }
         }
         if ms_until_step(&session.db) == 0
-            && let Some(_guard) = session.db.log.locks.try_lock(Lock::Turn)?
+            && let Some(ticket) = Ticket::try_take(&session.db)
             && ms_until_step(&session.db) == 0
         {
-            step(&session).await;
+            ticket.keep_for(step(&session)).await;
         }
         push.take_if(|push| push.now_or_never().is_some());
         if push.is_none() && is_push_awaited(&session.db)? {

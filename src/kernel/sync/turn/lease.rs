@@ -3,7 +3,7 @@
 use crate::{
     Result, SyncMode,
     format::proto::{Commit, Place, TurnNote},
-    kernel::context::{Database, Session},
+    kernel::context::{Database, Session, health},
     local::{Number, State},
     platform::process,
     volume::turn::{Contender, Times, Timing},
@@ -12,6 +12,9 @@ use crate::{
 /// How long writes go ahead without the turn once the remote has failed to answer. It covers the pause until the
 /// next try and that try's wait, so that a busy machine never waits during an outage.
 const OFFLINE_LEASE_MS: u64 = 4000;
+
+/// How long after another machine last showed life a writer goes on waiting for a remote that has stopped answering.
+const RIVAL_MS: u64 = 10_000;
 
 impl Database {
     pub(super) fn steady_ms(&self) -> u64 {
@@ -47,9 +50,22 @@ pub(super) fn grant_offline(db: &Database) {
     turn.writable_until.set(db.steady_ms() + OFFLINE_LEASE_MS);
 }
 
-/// Whether the last step failed.
+/// Whether another machine has the turn and was using it a moment ago, so that writing without it would diverge.
+/// A wrong clock only makes this false.
+pub(super) fn has_live_rival(db: &Database) -> Result<bool> {
+    let state = db.state()?;
+    let turn = state.replica.turn.clone().unwrap_or_default();
+    let active_ms = state.base()?.map_or(0, |base| base.commit.time_ms).max(turn.time_ms);
+    let is_rival =
+        turn.holder(note_of(&state)?).is_some_and(|holder| holder.machine != db.log.machine_id(&state));
+    Ok(is_rival && db.now_ms().abs_diff(active_ms) < RIVAL_MS)
+}
+
+/// Whether the last step failed, and there is no reason to think that the remote has come back since.
 pub(super) fn is_offline(db: &Database) -> bool {
-    db.log.shared.turn.failed_at.get() > db.log.shared.turn.answered_at.get()
+    let turn = &db.log.shared.turn;
+    turn.failed_at.get() > turn.answered_at.get()
+        && (db.is_within(&turn.failed_at, OFFLINE_LEASE_MS) || health::is_known_down(&db.log))
 }
 
 pub(super) fn note_of(state: &State) -> Result<Option<&TurnNote>> {

@@ -8,9 +8,11 @@
 //! | `wait` | what a writer or a push does when it needs the turn, and giving the turn up at the end |
 //! | `keeper` | the background task |
 //! | `step` | one exchange with the remote |
+//! | `ticket` | choosing the one process that makes each exchange |
 //! | `lease` | what this machine knows and may do, with no network |
 
 mod keeper;
 pub(in crate::kernel) mod lease;
 mod step;
+mod ticket;
 pub(in crate::kernel) mod wait;

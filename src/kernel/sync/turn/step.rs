@@ -1,5 +1,5 @@
 //! One exchange with the remote about the turn: look, answer or ask, catch up, and say what may be done until the
-//! next. The caller holds the `Turn` lock.
+//! next. The caller has the ticket.
 
 use super::lease;
 use crate::{
@@ -16,8 +16,8 @@ use crate::{
         turn::{Contender, HOLD_MS, Needs, Timing},
     },
 };
-use futures::future::try_join;
-use std::{sync::Arc, time::Duration};
+use futures::future::{Either, select};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 /// How long one request may take before the remote counts as unreachable.
 pub(super) const PATIENCE: Duration = Duration::from_secs(2);
@@ -36,9 +36,14 @@ pub(super) async fn step(session: &Arc<Session>) {
     }
     // It is not reported, since the push that follows meets the same trouble, and backs off from it.
     tracing::debug!("cannot check whose turn it is to write: {error}");
-    // A machine that has just been told to wait does not jump the queue at the first failure.
+    // A machine that has just been told to wait does not jump the queue at the first failure. Nor does one that
+    // knows of another writer, if the remote may only be slow.
+    let has_rival = lease::has_live_rival(db).unwrap_or(false);
+    if has_rival && !db.is_within(&turn.stepped_at, PATIENCE.as_millis() as u64) {
+        turn.is_contested.set(true);
+    }
     let was_told_to_wait =
-        turn.is_contested.get() && db.is_within(&turn.answered_at, Timing::LOCAL.silence_ms);
+        turn.is_contested.get() && (has_rival || db.is_within(&turn.answered_at, Timing::LOCAL.silence_ms));
     turn.answered_at.set(turn.answered_at.get().min(db.steady_ms() - 1));
     turn.failed_at.set(db.steady_ms());
     if !was_told_to_wait {
@@ -138,7 +143,29 @@ async fn negotiate(
         }
     };
     let known = contender.turn.number;
-    let ((), is_current) = try_join(contender.refresh(volume, db.clock()), check).await?;
+    let is_current = if lease::is_offline(db) {
+        contender.forget_silence(db.steady_ms());
+        // One request is enough to find that the remote is still down.
+        contender.refresh(volume, db.clock()).await?;
+        turn.answered_at.set(db.steady_ms());
+        check.await?
+    } else {
+        match select(pin!(contender.refresh(volume, db.clock())), pin!(check)).await {
+            Either::Left((refreshed, check)) => {
+                refreshed?;
+                check.await?
+            }
+            // The search for the newest turn is far shorter from the newest commit, so it is left until then.
+            Either::Right((Ok(false), _)) => false,
+            Either::Right((is_current, refresh)) => {
+                is_current?;
+                if !is_leased {
+                    turn.answered_at.set(db.steady_ms());
+                }
+                refresh.await.map(|()| true)?
+            }
+        }
+    };
     drop(state);
     turn.answered_at.set(db.steady_ms());
     if !is_current {

@@ -3,6 +3,7 @@
 use super::{
     keeper, lease,
     step::{self, step},
+    ticket::Ticket,
 };
 use crate::{
     Error, Result,
@@ -36,6 +37,7 @@ pub(crate) fn admit(session: &Session) -> Result<bool> {
     if !session.config.takes_turns() {
         return Ok(true);
     }
+    keeper::revoke_if_unkept(&session.db);
     let is_admitted = lease::may_write(session)?;
     if is_admitted {
         session.db.log.shared.turn.written_at.set(session.db.steady_ms());
@@ -159,7 +161,10 @@ async fn wait(session: &Session, is_ready: impl Fn() -> Result<bool>) -> Result<
             started_ms + patience_ms.min(timeout_ms)
         };
         if now_ms >= gives_up_ms {
-            return Ok(false);
+            let may_hold_out = (!is_down || turn.is_contested.get()) && now_ms < started_ms + timeout_ms;
+            if !(may_hold_out && lease::has_live_rival(db)?) {
+                return Ok(false);
+            }
         }
         if now_ms >= started_ms + timeout_ms {
             // A machine that is silent is taken over from shortly, since the write would have been safe.
@@ -208,7 +213,7 @@ pub(crate) async fn give_up_with_next_commit(session: &Session, writer: Option<&
     if !session.config.takes_turns() || !db.log.locks.is_alone() || lease::is_offline(db) {
         return Ok(());
     }
-    let Ok(_guard) = db.log.locks.lock_async(Lock::Turn, DOWN_PATIENCE).await else { return Ok(()) };
+    let Some(_ticket) = Ticket::take(db, DOWN_PATIENCE).await else { return Ok(()) };
     let state = db.state()?;
     let joined = match state.base()? {
         None => Some(0),
@@ -227,7 +232,7 @@ pub(crate) async fn hand_over(session: &Arc<Session>) -> Result<()> {
     if !session.config.takes_turns() || !turn.is_contested.get() || turn.held_since.get() == 0 {
         return Ok(());
     }
-    let Ok(_guard) = db.log.locks.lock_async(Lock::Turn, DOWN_PATIENCE).await else { return Ok(()) };
+    let Some(ticket) = Ticket::take(db, DOWN_PATIENCE).await else { return Ok(()) };
     let state = db.state()?;
     let contender = lease::contender(db, &state)?;
     if contender.held_place().is_some_and(|place| lease::is_leaving(db, place)) {
@@ -235,7 +240,7 @@ pub(crate) async fn hand_over(session: &Arc<Session>) -> Result<()> {
         turn.held_since.set(1);
     }
     if contender.is_awaited() && !state.has_diverged() {
-        step(session).await;
+        ticket.keep_for(step(session)).await;
     }
     Ok(())
 }
