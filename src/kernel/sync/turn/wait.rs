@@ -194,6 +194,10 @@ pub(crate) fn not_our_turn(session: &Session) -> Error {
 pub(crate) async fn push(session: &Arc<Session>) -> Result<Lsn> {
     to_push(session).await?;
     let (_guard, session) = &session.lock(Lock::Sync).await?;
+    if session.state()?.has_unsent() {
+        // If the database is closing, this process stopped keeping the turn while another had the lock.
+        keep_while_unsent(session);
+    }
     push::push_locked(session).await
 }
 
