@@ -3,7 +3,7 @@
 use crate::{
     Result, SyncMode,
     format::proto::{Commit, Place, TurnNote},
-    kernel::context::{Database, Session, health},
+    kernel::context::{Database, Session},
     local::{Number, State},
     platform::process,
     volume::turn::{Contender, Times, Timing},
@@ -61,11 +61,13 @@ pub(super) fn has_live_rival(db: &Database) -> Result<bool> {
     Ok(is_rival && db.now_ms().abs_diff(active_ms) < RIVAL_MS)
 }
 
-/// Whether the last step failed, and there is no reason to think that the remote has come back since.
+/// Whether the last step failed, and no poll or push has shown since that the remote is back.
 pub(super) fn is_offline(db: &Database) -> bool {
     let turn = &db.log.shared.turn;
+    let unconfirmed_ms =
+        || db.log.shared.confirmed_at.age(db.clock()).as_millis().try_into().unwrap_or(u64::MAX);
     turn.failed_at.get() > turn.answered_at.get()
-        && (db.is_within(&turn.failed_at, OFFLINE_LEASE_MS) || health::is_known_down(&db.log))
+        && db.is_within(&turn.failed_at, OFFLINE_LEASE_MS.max(unconfirmed_ms()))
 }
 
 pub(super) fn note_of(state: &State) -> Result<Option<&TurnNote>> {
