@@ -9,8 +9,9 @@ use crate::{
     ErrorKind, Result,
     format::keys,
     kernel::block_on,
+    platform::files::is_on_same_disk,
     report::SyncState,
-    store::{Access, Remote},
+    store::{Access, Location, NO_CERTIFICATES, Remote},
 };
 use bytes::Bytes;
 use serde::Serialize;
@@ -95,10 +96,28 @@ fn examine(checks: &mut Checks, target: Result<Target>) -> Option<()> {
         "correct what it names, in the flags, GRAFT_ variables or graft.toml",
     )?;
 
+    if let Location::Directory(folder) = &*remote.location
+        && is_on_same_disk(folder, &target.path)
+    {
+        let detail =
+            "the remote is a folder on the same disk as the database, so both would be lost together";
+        let fix = "move it to a bucket or another disk, with `graft remote DB URL`";
+        checks.add("safety", Verdict::Warning, detail.into(), fix);
+    }
+
     let asked = ask(&remote, async move |remote| {
         remote.first_few(keys::NAMES).await?;
         if remote.may(Access::Read, &name) { remote.named(&name).await } else { Ok(None) }
     });
+    if let Some(error) = asked.as_ref().err().filter(|error| error.to_string().contains(NO_CERTIFICATES)) {
+        checks.add(
+            "certificates",
+            Verdict::Failed,
+            error.to_string(),
+            "install the system's CA certificates",
+        );
+        return None;
+    }
     let fix = match asked.as_ref().map_err(crate::Error::kind) {
         Err(ErrorKind::Unavailable) => "check the endpoint, the network and any proxy",
         _ => "check the bucket's name and region, and give credentials that may list and read the prefix",

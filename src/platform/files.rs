@@ -34,6 +34,13 @@ impl FileId {
     }
 }
 
+/// Whether two paths are on one file system, or would be once they were made.
+#[cfg(feature = "cli")]
+pub(crate) fn is_on_same_disk(one: &Path, other: &Path) -> bool {
+    let device = |path: &Path| path.ancestors().find_map(FileId::at).map(|id| id.0);
+    device(one) == device(other)
+}
+
 /// The absolute path of a database, with links resolved as SQLite resolves them.
 pub(crate) fn real_path(path: &Path) -> Result<PathBuf> {
     let mut path = std::path::absolute(path).map_err(|cause| Error::io("find", path, &cause))?;

@@ -99,7 +99,7 @@ impl From<StoreError> for Refusal {
             StoreError::NotFound => refuse!(NotFound, "there is no such object"),
             StoreError::Exists => refuse!(Conflict, "the object exists"),
             StoreError::Refused(why) => refuse!(BucketRefused, "{why}"),
-            StoreError::Unavailable(why) => refuse!(Unavailable, "{why}"),
+            StoreError::Unavailable(why) | StoreError::Throttled(why) => refuse!(Unavailable, "{why}"),
             StoreError::Cut(_) => refuse!(Unavailable, "a download from the bucket broke off"),
         }
     }

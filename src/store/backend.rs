@@ -18,6 +18,8 @@ pub(crate) enum StoreError {
     Exists,
     /// The store understood, did nothing, and will say the same again.
     Refused(String),
+    /// The store is there, and asks to be tried later. A write may have been applied.
+    Throttled(String),
     /// Anything else. A write may have been applied.
     Unavailable(String),
     /// The body broke off after these bytes.
@@ -117,6 +119,8 @@ pub(crate) struct Caller {
     pub reader: Option<String>,
     /// Reads must come from the bucket itself.
     pub uncached: bool,
+    /// It has versions there, so a remote that does not exist has gone missing, and is not just new.
+    pub has_history: bool,
 }
 
 /// A volume's newest version, as the store last saw it.

@@ -4,6 +4,7 @@ use super::{
     Access, Backoff, Hedge, Listed, Listing, Location, Meter, Store, StoreError,
     backend::{Attempt, Caller},
     backends::failure::NO_CONDITIONS,
+    stall::unless_stalled,
 };
 use crate::{
     Error, Result,
@@ -18,6 +19,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 /// The number of attempts ends the doubling long before this does.
 const BACKOFF: Backoff = Backoff { first: Duration::from_millis(20), longest: Duration::from_secs(60) };
+const LONGEST_THROTTLED_PAUSE: Duration = Duration::from_secs(1);
 /// Larger reads take time by their size, so they are neither timed nor hedged.
 const SMALL_READ_BYTES: u64 = 256 << 10;
 /// The slowest link that a large transfer is given time for, beyond `timeout`: with a statement
@@ -42,6 +44,8 @@ pub(crate) struct Remote {
     pub timeout: Duration,
     /// The most attempts at one request. The pauses between eight add up to about two seconds.
     pub attempts: u32,
+    /// Set if a store that asks for fewer requests is tried until the deadline, whatever `attempts` says.
+    pub waits_out_throttling: bool,
     pub hedge: Hedge,
     /// Set when no SQL statement is waiting, so that large transfers get longer and requests share no
     /// deadline.
@@ -54,6 +58,8 @@ pub(crate) struct Remote {
 struct Attempts<'a> {
     remote: &'a Remote,
     deadline: Instant,
+    /// Whether the deadline allows for the time that the bytes take.
+    is_large: bool,
     failed: u32,
     last_failure: Option<String>,
 }
@@ -61,6 +67,17 @@ struct Attempts<'a> {
 impl Attempts<'_> {
     async fn run<T>(&self, attempt: impl Future<Output = Attempt<T>>) -> Result<Attempt<T>> {
         memory::check()?;
+        // A directory cannot show its progress, and a second attempt would wait for the same disk.
+        let is_watched = self.is_large && !matches!(*self.remote.location, Location::Directory(_));
+        let attempt = async {
+            if !is_watched {
+                return attempt.await;
+            }
+            let stalled = || Err(StoreError::Unavailable("a transfer stalled".into()));
+            // A gateway may take a whole upload, and be silent while it passes that on. So each try gets longer.
+            let patience = self.remote.timeout.saturating_mul(1 << self.failed.min(16));
+            Box::pin(unless_stalled(patience, attempt)).await.unwrap_or_else(stalled)
+        };
         timeout_at(self.deadline, attempt)
             .await
             .map_err(|_| self.remote.timed_out(self.last_failure.as_deref()))
@@ -68,18 +85,25 @@ impl Attempts<'_> {
 
     /// Waits before the next attempt, or gives up.
     async fn back_off(&mut self, error: StoreError) -> Result<()> {
+        let is_waited_out = self.remote.waits_out_throttling && matches!(error, StoreError::Throttled(_));
         let why = match error {
             StoreError::Refused(why) => {
                 return Err(err!(Refused, "cannot use the remote {}: {why}", self.remote.location));
             }
             StoreError::Unavailable(why) => why,
+            StoreError::Throttled(why) => {
+                self.remote.meter.note_throttled();
+                why
+            }
             StoreError::Cut(_) => "the download broke off".into(),
             StoreError::Exists => "it keeps reporting a conflicting write".into(),
             StoreError::NotFound => "it answered \"not found\" to a write; check the bucket".into(),
         };
         self.failed += 1;
         let pause = BACKOFF.pause(self.failed.into(), self.remote.random.u64() as f64 / u64::MAX as f64);
-        if self.failed >= self.remote.attempts || Instant::now() + pause >= self.deadline {
+        let pause = if is_waited_out { pause.min(LONGEST_THROTTLED_PAUSE) } else { pause };
+        if (self.failed >= self.remote.attempts && !is_waited_out) || Instant::now() + pause >= self.deadline
+        {
             return Err(err!(Unavailable, "cannot reach the remote {}: {why}", self.remote.location));
         }
         tracing::debug!(remote = %self.remote.location, why, "retrying");
@@ -141,7 +165,9 @@ impl Remote {
     fn begin(&self, bytes: u64) -> Attempts<'_> {
         let allowance = bytes / if self.patient { SLOWEST_BYTES_PER_SECOND } else { SLOW_BYTES_PER_SECOND };
         let own = || Instant::now() + self.timeout + Duration::from_secs(allowance);
-        Attempts { remote: self, deadline: self.deadline.unwrap_or_else(own), failed: 0, last_failure: None }
+        let (deadline, is_large) =
+            (self.deadline.unwrap_or_else(own), allowance > 0 && self.deadline.is_none());
+        Attempts { remote: self, deadline, is_large, failed: 0, last_failure: None }
     }
 
     /// `None` if there is no such object.
@@ -222,7 +248,7 @@ impl Remote {
         };
         let (Either::Left((result, _)) | Either::Right((result, _))) =
             select(pin!(send()), pin!(second)).await;
-        if !matches!(result, Err(StoreError::Unavailable(_))) {
+        if !matches!(result, Err(StoreError::Unavailable(_) | StoreError::Throttled(_))) {
             self.meter.time(started.elapsed());
         }
         result

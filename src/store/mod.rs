@@ -7,15 +7,16 @@ mod client;
 mod connect;
 mod location;
 mod search;
+mod stall;
 mod token;
 mod traffic;
 
 pub(crate) use backend::{Attempt, FEW, Listed, Listing, Newest, Store, StoreError};
 pub(crate) use backends::cloud::Variables;
-#[cfg(feature = "cli")]
-pub(crate) use backends::http::ring;
 pub(crate) use backends::proxy;
 use backends::proxy::ProxyStore;
+#[cfg(feature = "cli")]
+pub(crate) use backends::{failure::NO_CERTIFICATES, http::ring};
 pub(crate) use backoff::Backoff;
 pub(crate) use client::{Claim, Remote};
 pub(crate) use connect::{Connector, Stores};

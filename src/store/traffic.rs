@@ -53,9 +53,19 @@ struct Readings {
     traffic: Traffic,
     usual: Option<Duration>,
     debt: u32,
+    throttled: u64,
 }
 
 impl Meter {
+    pub(super) fn note_throttled(&self) {
+        lock(&self.0).throttled += 1;
+    }
+
+    /// How often the store has asked for fewer requests.
+    pub fn times_throttled(&self) -> u64 {
+        lock(&self.0).throttled
+    }
+
     pub fn traffic(&self) -> Traffic {
         lock(&self.0).traffic
     }

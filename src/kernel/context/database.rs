@@ -1,5 +1,6 @@
 //! A database as one process has it open, whatever the options of its handles.
 
+use super::transfer_pool::SparePlace;
 use super::{Runtime, downloads::Downloads, health::Health, read_ahead::ReadAhead};
 use crate::{
     Error, Result,
@@ -30,6 +31,8 @@ pub(crate) struct Database {
     /// A newer version that could not be moved to because a write was open, and the replica state then.
     pub overtaking: Mutex<Option<(Head, Arc<ReplicaState>)>>,
     pub transfers: Transfers,
+    pub spare_upload: SparePlace,
+    pub spare_bulk_read: SparePlace,
     /// Set while this process compacts the log in the background.
     pub compacting: AtomicBool,
     pub turn_keeper: TurnKeeper,
@@ -56,6 +59,10 @@ pub(crate) struct ProcessMemory {
     pub has_closed: AtomicBool,
     /// What it has said on standard error of a divergence that has not ended.
     pub warning: Mutex<Option<String>>,
+    /// Whether it has said that a close left commits unpushed, and not yet that they have been pushed.
+    pub has_left_commits: AtomicBool,
+    /// Whether it has said that another path is the same volume.
+    pub has_twin: AtomicBool,
 }
 
 /// How many bytes of pages the long transfers in this process have to move, and have moved.
@@ -88,6 +95,8 @@ impl Database {
             wrote: AtomicBool::new(false),
             overtaking: Mutex::default(),
             transfers: Transfers::default(),
+            spare_upload: SparePlace::default(),
+            spare_bulk_read: SparePlace::default(),
             compacting: AtomicBool::new(false),
             turn_keeper: TurnKeeper::default(),
             rescued: Mutex::default(),

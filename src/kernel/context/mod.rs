@@ -12,6 +12,7 @@ pub(super) mod registry;
 pub(super) mod runtime;
 mod session;
 pub(super) mod task;
+mod transfer_pool;
 
 pub(crate) use database::Database;
 pub(crate) use registry::Registry;

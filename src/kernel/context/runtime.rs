@@ -1,6 +1,7 @@
 //! What all the databases of a process share: a few threads, connections to buckets, and limits.
 
 use super::Task;
+use super::transfer_pool::TransferPool;
 use crate::{
     Result,
     error::{err, lock},
@@ -37,8 +38,8 @@ pub(crate) struct Runtime {
     pub(in crate::kernel) epoch: Epoch,
     threads: OnceLock<Threads>,
     starting: Mutex<()>,
-    pub(in crate::kernel) bulk_reads: Semaphore,
-    pub(in crate::kernel) uploads: Semaphore,
+    pub(in crate::kernel) bulk_reads: TransferPool,
+    pub(in crate::kernel) uploads: TransferPool,
     pub(in crate::kernel) compactions: Semaphore,
 }
 
@@ -52,8 +53,8 @@ impl Runtime {
             epoch: Epoch::current(),
             threads: OnceLock::new(),
             starting: Mutex::default(),
-            bulk_reads: Semaphore::new(BULK_READS),
-            uploads: Semaphore::new(UPLOADS),
+            bulk_reads: TransferPool::new(BULK_READS),
+            uploads: TransferPool::new(UPLOADS),
             compactions: Semaphore::new(COMPACTIONS),
         })
     }
@@ -77,6 +78,7 @@ impl Runtime {
             random: self.platform.random.clone(),
             timeout: config.timeout,
             attempts: ATTEMPTS,
+            waits_out_throttling: false,
             hedge: config.hedge,
             patient: false,
             deadline: None,

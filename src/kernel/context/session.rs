@@ -7,7 +7,7 @@ use super::{Database, Runtime, Task, runtime::ATTEMPTS};
 use crate::{
     Key, Result,
     error::{err, lock},
-    format::{Cipher, proto},
+    format::{Cipher, Lsn, proto},
     local::{CacheTier, Guard, Lock, State},
     options::Config,
     store::{Location, Remote},
@@ -38,7 +38,11 @@ impl Session {
     }
 
     pub fn volume(&self, replica: &proto::ReplicaState) -> Volume {
-        Volume::new(self.remote.clone(), replica.control.clone(), self.key.as_ref())
+        let mut remote = self.remote.clone();
+        if replica.base != Lsn::NONE && matches!(*remote.location, Location::Directory(_)) {
+            remote.amend_caller(|caller| caller.has_history = true);
+        }
+        Volume::new(remote, replica.control.clone(), self.key.as_ref())
     }
 
     pub fn cipher(&self, control: &proto::Control) -> Result<Cipher> {
@@ -129,8 +133,14 @@ impl Session {
     pub fn downgrade(&self) -> WeakSession {
         let Self { db, open, config, remote, remembered, key } = self.clone();
         // It outlasts the work that it was taken from, and so must not share that work's deadline.
-        let remote =
-            Remote { deadline: None, patient: false, timeout: config.timeout, attempts: ATTEMPTS, ..remote };
+        let remote = Remote {
+            deadline: None,
+            patient: false,
+            timeout: config.timeout,
+            attempts: ATTEMPTS,
+            waits_out_throttling: false,
+            ..remote
+        };
         WeakSession { db: Arc::downgrade(&db), open, config, remote, remembered, key }
     }
 

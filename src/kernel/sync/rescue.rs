@@ -23,7 +23,6 @@ use crate::{
         context::{Session, health},
         read::Snapshot,
     },
-    store::Location,
     volume::{self, Volume, fork::rescue_name},
 };
 use std::sync::Arc;
@@ -61,10 +60,7 @@ pub(crate) enum IsAsked {
 }
 
 async fn check_may_create(session: &Session) -> Result<()> {
-    // Making the directory again would stand in the way of putting it back.
-    if matches!(&*session.remote.location, Location::Directory(path) if !path.is_dir()) {
-        return Err(err!(NotFound, "{} is missing", session.remote.location));
-    }
+    // This also fails for a directory that is missing. Making it again would stand in the way of putting it back.
     let volume = session.volume(&session.state()?.replica);
     if volume.floor(&Floor::default()).await?.deleted {
         return Err(err!(NotFound, "a volume that was deleted is not brought back unasked"));

@@ -79,7 +79,7 @@ impl Bucket {
             Err(StoreError::Refused(why)) => {
                 StoreError::Refused(format!("the proxy's bucket refused: {why}"))
             }
-            Err(StoreError::Unavailable(why)) => {
+            Err(StoreError::Unavailable(why) | StoreError::Throttled(why)) => {
                 StoreError::Unavailable(format!("the proxy's bucket failed: {why}"))
             }
             Err(StoreError::Cut(_)) => {

@@ -7,7 +7,11 @@ use super::objects;
 use crate::{
     format::keys::{cbe64, parse_cbe64},
     platform::{files, memory, ownership, threads},
-    store::{Listed, Listing, Store, StoreError, backend::Attempt, last_present},
+    store::{
+        Listed, Listing, Store, StoreError,
+        backend::{Attempt, Caller},
+        last_present,
+    },
 };
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -19,20 +23,25 @@ use std::{
     ops::Range,
     os::unix::fs::{MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 /// How many names a listing of the first few gives, and how many it reads to find them.
 const FEW: usize = 8;
 const NAMES_READ_FOR_FEW: usize = 256;
 
+const MISSING: &str = "the folder is missing. If it was moved or is not mounted, put it back, and replication \
+                       resumes by itself";
+
 #[derive(Clone)]
 pub(crate) struct DirectoryStore {
     root: PathBuf,
+    must_exist: bool,
 }
 
 impl DirectoryStore {
     pub fn new(root: PathBuf) -> Self {
-        Self { root }
+        Self { root, must_exist: false }
     }
 
     /// The directory need not exist before the first write. Its parent must, so that a mistyped path or
@@ -43,6 +52,7 @@ impl DirectoryStore {
             Ok(meta) if meta.is_dir() => Ok(()),
             Ok(_) => Err(StoreError::Refused("it is not a directory".into())),
             Err(cause) if cause.kind() != ErrorKind::NotFound => Err(refused(cause)),
+            Err(_) if self.must_exist => Err(StoreError::Refused(MISSING.into())),
             Err(_) if parent.is_dir() => Ok(()),
             Err(_) => {
                 Err(StoreError::Refused(format!("{} does not exist; create it first", parent.display())))
@@ -89,6 +99,10 @@ impl Store for DirectoryStore {
 
     async fn delete(&self, key: &str) -> Attempt<()> {
         self.at(key, |_, path| fs::remove_file(path).map_err(failed)).await
+    }
+
+    fn for_caller(&self, caller: Caller) -> Option<Arc<dyn Store>> {
+        caller.has_history.then(|| Arc::new(Self { must_exist: true, ..self.clone() }) as _)
     }
 
     async fn remove_partial(&self, folder: &str) {

@@ -9,13 +9,21 @@ use std::io;
 
 pub(crate) const NO_CONDITIONS: &str = "it does not support conditional writes (If-None-Match), which Graft needs to keep writers from overwriting each other";
 
+pub(crate) const NO_CERTIFICATES: &str = "this machine has no CA certificates to check the store's identity with; install the ca-certificates package, or set SSL_CERT_FILE";
+
+/// Whether an HTTP client could not be made because the system has no certificates.
+pub(crate) fn lacks_certificates(error: &(dyn std::error::Error + 'static)) -> bool {
+    causes(error).any(|cause| cause.to_string().contains("No CA certificates"))
+}
+
 pub(crate) fn classify(error: &Error) -> StoreError {
     let text = error.to_string();
     // The library keeps the status and the body private, and shows them only in its text.
     let status = text.split_once("status code: ").and_then(|(_, rest)| rest.get(..3)?.parse::<u16>().ok());
     let code =
         text.split_once("<Code>").and_then(|(_, rest)| rest.split_once("</Code>")).map(|(code, _)| code);
-    let code = code.filter(|code| code.len() <= 64 && code.chars().all(|c| c.is_ascii_alphanumeric()));
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '_' | '-');
+    let code = code.filter(|code| code.len() <= 64 && code.chars().all(is_plain));
     let detail = || match (status, code) {
         (Some(status), Some(code)) => format!("HTTP {status} {code}"),
         (Some(status), None) => format!("HTTP {status}"),
@@ -45,7 +53,8 @@ pub(crate) fn classify(error: &Error) -> StoreError {
         _ if text.contains("incorrectly configured region") => {
             StoreError::Refused("the bucket is in another region; set region= or AWS_REGION".into())
         }
-        (_, Some(408 | 429), _) | (_, _, Some("RequestTimeout")) => StoreError::Unavailable(detail()),
+        (_, Some(429 | 503), _) => StoreError::Throttled(detail()),
+        (_, Some(408), _) | (_, _, Some("RequestTimeout")) => StoreError::Unavailable(detail()),
         // Only a listing gets here with a 404.
         (_, Some(404), _) => refused("the bucket was not found"),
         (_, Some(400..=499), _) => refused("the request was rejected"),

@@ -3,7 +3,7 @@
 use super::failure::{self, classify};
 use crate::{
     platform::memory,
-    store::{Attempt, StoreError},
+    store::{Attempt, StoreError, stall::note_progress},
 };
 use bytes::Bytes;
 use futures::StreamExt;
@@ -23,6 +23,7 @@ pub(super) async fn get(store: &dyn ObjectStore, key: &str, range: Option<Range<
     let mut body = memory::buffer((found.range.end - found.range.start).min(16 << 20) as usize)?;
     let mut chunks = found.into_stream();
     while let Some(chunk) = chunks.next().await {
+        note_progress();
         match chunk {
             Ok(chunk) => memory::append(&mut body, &chunk)?,
             Err(_) => return Err(StoreError::Cut(body.into())),

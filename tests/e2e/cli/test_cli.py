@@ -169,6 +169,25 @@ def test_doctor_passes_a_sound_setup_and_leaves_nothing_in_it(pushed, laptop, la
         assert check in report
 
 
+def test_doctor_warns_of_a_remote_on_the_same_disk(pushed, laptop):
+    assert "same disk" in diagnose(laptop, "app.db")["safety"]["detail"]
+
+
+def test_doctor_tells_missing_certificates_from_bad_credentials(laptop, lab):
+    laptop.env |= {"SSL_CERT_FILE": "/dev/null", "SSL_CERT_DIR": laptop.env["TMPDIR"]}
+    laptop.env["AWS_ENDPOINT_URL"] = lab.url.replace("http:", "https:")
+
+    problems = diagnose(laptop)
+
+    assert "ca-certificates" in problems["certificates"]["detail"]
+    assert "credentials" not in problems
+
+
+def test_doctor_gives_the_stores_own_error_code(laptop, lab):
+    lab.fault = lambda verb, key: "400" if verb == "PUT" else None
+    assert "KMS.DisabledException" in diagnose(laptop)["conditional writes"]["detail"]
+
+
 def test_doctor_says_how_to_fix_each_failure(laptop, lab):
     lab.delay = 0.3
     assert "nearer region" in diagnose(laptop)["latency"]["fix"]

@@ -27,6 +27,7 @@ from harness.remote import BUCKET, Remote
 Reply = tuple[int, dict[str, str], bytes]
 
 FAULT_CODES = {
+    "400": "KMS.DisabledException",
     "403": "AccessDenied",
     "409": "ConditionalRequestConflict",
     "501": "NotImplemented",

@@ -65,8 +65,10 @@ impl BucketStore {
             Cloud::Azure => azure::build(&settings, transport, once),
         };
         // The library's reason may quote the value that it could not parse.
-        let backend =
-            backend.map_err(|_| StoreError::Refused("its credentials or settings are malformed".into()))?;
+        let backend = backend.map_err(|error| match super::failure::lacks_certificates(&error) {
+            true => StoreError::Refused(super::failure::NO_CERTIFICATES.into()),
+            false => StoreError::Refused("its credentials or settings are malformed".into()),
+        })?;
         Ok(Arc::new(Client { settings, backend }))
     }
 

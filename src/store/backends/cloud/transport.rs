@@ -1,10 +1,12 @@
-//! The HTTP client under the storage library. Its own would do, but for the [bound on sockets](http).
+//! The HTTP client under the storage library. Its own would do, but for the [bound on sockets](http), and
+//! seeing an upload's progress.
 
 use super::settings::{S3_ENDPOINT, S3_WEB_IDENTITY, Settings};
-use crate::store::{StoreError, backend::Attempt, backends::http};
+use crate::store::{StoreError, backend::Attempt, backends::http, stall::WatchedBody};
+use async_trait::async_trait;
 use object_store::{
     ClientConfigKey, ClientOptions,
-    client::{HttpClient, HttpConnector},
+    client::{HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService},
 };
 use reqwest::{Certificate, Client, NoProxy, Proxy};
 use tower::BoxError;
@@ -69,7 +71,30 @@ impl Transport {
 
 impl HttpConnector for Transport {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        let client = self.client(options).map(HttpClient::new);
+        let client = self.client(options).map(|client| HttpClient::new(Watched(client)));
         client.map_err(|source| object_store::Error::Generic { store: "HTTP client", source })
+    }
+}
+
+#[derive(Debug)]
+struct Watched(Client);
+
+#[async_trait]
+impl HttpService for Watched {
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        if request.method() != reqwest::Method::PUT {
+            return self.0.call(request).await;
+        }
+        let failed = |error| HttpError::new(HttpErrorKind::Unknown, error);
+        let request = request.map(|body| {
+            let bytes = body.content_length();
+            reqwest::Body::wrap(WatchedBody::new(body, bytes))
+        });
+        let response = self.0.execute(request.try_into().map_err(failed)?).await.map_err(failed)?;
+        let (status, headers) = (response.status(), response.headers().clone());
+        // The answer to a PUT is short.
+        let mut answer = HttpResponse::new(response.bytes().await.map_err(failed)?.into());
+        (*answer.status_mut(), *answer.headers_mut()) = (status, headers);
+        Ok(answer)
     }
 }

@@ -3,6 +3,7 @@
 //! An answer counts only if it says that it is a proxy's. So a mistyped URL is never an empty remote,
 //! and a captive portal never acknowledges a write.
 
+use crate::store::stall::{WatchedBody, note_progress};
 use crate::{
     format::Lsn,
     platform::memory,
@@ -139,6 +140,7 @@ impl Store for ProxyStore {
             return Ok(Bytes::new());
         }
         loop {
+            note_progress();
             match response.chunk().await {
                 Ok(Some(chunk)) => memory::append(&mut body, &chunk)?,
                 Ok(None) => return Ok(body.into()),
@@ -151,7 +153,9 @@ impl Store for ProxyStore {
 
     async fn create(&self, key: &str, object: Bytes) -> Attempt<()> {
         let _permit = self.endpoint.requests.acquire().await;
-        send(self.object(Method::PUT, key)?.body(object)).await.map(drop)
+        let bytes = object.len();
+        let body = reqwest::Body::wrap(WatchedBody::new(reqwest::Body::from(object), bytes));
+        send(self.object(Method::PUT, key)?.body(body)).await.map(drop)
     }
 
     async fn delete(&self, key: &str) -> Attempt<()> {
@@ -211,6 +215,7 @@ async fn send(request: RequestBuilder) -> Attempt<Response> {
         "not_found" => StoreError::NotFound,
         "conflict" => StoreError::Exists,
         "bucket_refused" | "damaged" => refused(&why),
+        _ if matches!(status.as_u16(), 429 | 503) => StoreError::Throttled(why),
         _ if passing => StoreError::Unavailable(why),
         _ => refused(&why),
     })
