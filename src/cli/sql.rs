@@ -47,6 +47,8 @@ fn read_stdin() -> Result<String> {
 
 pub(super) fn connect(target: &Target) -> Result<Connection> {
     interrupt::watch();
+    // `close` reports what is left unpushed.
+    crate::platform::stderr::silence();
     sqlite::connect(&target.path, target.config()?)
 }
 

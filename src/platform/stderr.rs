@@ -9,23 +9,41 @@ use std::{
     fs::File,
     io::{self, Write},
     os::{fd::AsFd, unix::fs::FileTypeExt},
-    sync::OnceLock,
+    sync::{
+        OnceLock,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 /// What descriptor 2 was when Graft first looked, or `None` if it was closed.
 static ORIGINAL: OnceLock<Option<FileId>> = OnceLock::new();
 
-/// Notes which file standard error is. Call it early, before the host can have closed that.
+static IS_SILENCED: AtomicBool = AtomicBool::new(false);
+
+/// Notes which file standard error is, and whether it is wanted. Call it early, before the host can have closed that.
 pub(crate) fn remember() {
-    ORIGINAL.get_or_init(|| Some(FileId::of(&duplicate().ok()?.metadata().ok()?)));
+    ORIGINAL.get_or_init(|| {
+        if std::env::var("GRAFT_LOG").is_ok_and(|level| level.eq_ignore_ascii_case("off")) {
+            silence();
+        }
+        Some(FileId::of(&duplicate().ok()?.metadata().ok()?))
+    });
 }
 
-/// Writes `line` unless that could block, or could put it into a file that is not a log. Call it on one of
-/// Graft's threads, where a closed pipe raises no signal.
-pub(crate) fn write_line(line: &str) {
-    let Ok(mut stderr) = duplicate() else { return };
-    if is_standard_error(&stderr).unwrap_or(false) && has_room(&stderr) {
-        let _ = stderr.write_all(format!("{line}\n").as_bytes());
+/// Turns the warnings off, for a program that reports the same things itself.
+pub(crate) fn silence() {
+    IS_SILENCED.store(true, Ordering::Relaxed);
+}
+
+/// Writes `line`, which ends in a newline, unless that could block, or could put it into a file that is not a log.
+/// It allocates nothing. Where possible call it on one of Graft's threads, on which a closed pipe raises no signal.
+pub(crate) fn write(line: &str) {
+    if !IS_SILENCED.load(Ordering::Relaxed)
+        && let Ok(mut stderr) = duplicate()
+        && is_standard_error(&stderr).unwrap_or(false)
+        && has_room(&stderr)
+    {
+        let _ = stderr.write_all(line.as_bytes());
     }
 }
 
@@ -47,5 +65,6 @@ fn is_standard_error(file: &File) -> io::Result<bool> {
 }
 
 fn has_room(file: &File) -> bool {
-    poll(&mut [PollFd::new(file.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) == Ok(1)
+    let mut polled = [PollFd::new(file.as_fd(), PollFlags::POLLOUT)];
+    poll(&mut polled, PollTimeout::ZERO).is_ok() && polled[0].revents() == Some(PollFlags::POLLOUT)
 }

@@ -4,7 +4,10 @@
 //! it that one of them, in one process, does each round; so when a process dies, nothing has to
 //! notice for another to take over.
 
-use super::{subscription::Subscription, warning::warn_of_divergence};
+use super::{
+    subscription::Subscription,
+    warning::{warn_of_divergence, warn_of_unpushed},
+};
 use crate::{
     ErrorKind, Result,
     kernel::{
@@ -20,6 +23,7 @@ use crate::{
     volume::{checkpoint::is_due as is_checkpoint_due, poll::PollDepth},
 };
 use std::{
+    pin::pin,
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -171,21 +175,13 @@ pub(crate) async fn flush(session: &Arc<Session>, is_last: bool) -> Result<()> {
     let state = session.state()?;
     let unsent = state.has_unsent();
     drop(state);
-    let patience = if health::is_known_down(&session.db.log) {
-        DOWN_PATIENCE.min(session.config.timeout)
-    } else {
-        session.config.timeout
-    };
+    let is_down = health::is_known_down(&session.db.log);
+    let patience = if is_down { DOWN_PATIENCE.min(session.config.timeout) } else { session.config.timeout };
     let deadline = tokio::time::Instant::now() + patience;
-    if unsent {
-        let hasty = session.with_remote(|remote| remote.attempts = 3);
-        let push = async { if is_last { wait::push_last(&hasty).await } else { wait::push(&hasty).await } };
-        let pushed = timeout(patience, push).await.unwrap_or_else(|_| Err(session.remote.timed_out(None)));
-        warn_of_divergence(&session.db)?;
-        pushed?;
-        health::note_success(&session.db.log);
-    }
+    let pushed = if unsent { push_within(session, is_last, patience).await } else { Ok(()) };
     warn_of_divergence(&session.db)?;
+    warn_of_unpushed(&session.db, pushed.as_ref().err())?;
+    pushed?;
     let _ = tokio::time::timeout_at(deadline, wait::hand_over(session)).await;
     // Checkpoint and collect here too, or a program that only ever runs for a moment would never do so.
     if !health::is_known_down(&session.db.log)
@@ -194,5 +190,20 @@ pub(crate) async fn flush(session: &Arc<Session>, is_last: bool) -> Result<()> {
     {
         session.db.report(&error);
     }
+    Ok(())
+}
+
+/// A store that turns out to be only throttling gets the whole `timeout`, if this may be the last chance.
+async fn push_within(session: &Arc<Session>, is_last: bool, patience: Duration) -> Result<()> {
+    let hasty = session.with_remote(|remote| (remote.attempts, remote.waits_out_throttling) = (3, true));
+    let mut push =
+        pin!(async { if is_last { wait::push_last(&hasty).await } else { wait::push(&hasty).await } });
+    let times_throttled = session.db.meter.times_throttled();
+    let mut pushed = timeout(patience, &mut push).await;
+    if pushed.is_err() && is_last && session.db.meter.times_throttled() > times_throttled {
+        pushed = timeout(session.config.timeout - patience, push).await;
+    }
+    pushed.unwrap_or_else(|_| Err(session.remote.timed_out(None)))?;
+    health::note_success(&session.db.log);
     Ok(())
 }

@@ -18,7 +18,7 @@ use crate::{
     kernel::context::{OpenSessions, Registry},
     platform::{
         fork::{Epoch, PerProcess},
-        memory, process, signals, threads,
+        memory, process, signals, stderr, threads,
     },
 };
 use std::{
@@ -96,8 +96,12 @@ extern "C" fn handle_exit() {
     IS_IN_SIGNAL_HANDLER.store(signals::are_any_blocked(), SeqCst);
     let number = pusher.requested.fetch_add(1, SeqCst) + 1;
     pusher.thread.unpark();
-    if wait_until(&pusher.begun, number, LOCKS_PATIENCE_MS) {
-        wait_until(&pusher.finished, number, pusher.timeout_ms.load(SeqCst).saturating_add(MARGIN_MS));
+    let is_over = wait_until(&pusher.begun, number, LOCKS_PATIENCE_MS)
+        && wait_until(&pusher.finished, number, pusher.timeout_ms.load(SeqCst).saturating_add(MARGIN_MS));
+    if !is_over {
+        stderr::write(
+            "graft: the push at exit could not finish, so the last commits may be only on this machine\n",
+        );
     }
 }
 

@@ -4,4 +4,4 @@
 pub(super) mod auto_sync;
 pub(super) mod exit;
 mod subscription;
-mod warning;
+pub(super) mod warning;

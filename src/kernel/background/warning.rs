@@ -1,6 +1,48 @@
-//! Telling the person who runs the program, on standard error, when a divergence begins and ends.
+//! Telling the person who runs the program, on standard error, when data is at risk and when that ends.
 
-use crate::{Result, error::lock, kernel::context::Database, platform::stderr};
+use crate::{Error, Result, error::lock, kernel::context::Database, platform::stderr};
+use std::{path::Path, sync::atomic::Ordering::Relaxed};
+
+fn say(db: &Database, text: &str) {
+    if !db.runtime.platform.is_simulated {
+        stderr::write(&format!("graft: {text}\n"));
+    }
+}
+
+/// Reports the outcome of a last push, if it differs from that of the one before.
+pub(super) fn warn_of_unpushed(db: &Database, failure: Option<&Error>) -> Result<()> {
+    let state = db.state()?;
+    let (name, count) = (&state.replica.control.name, state.unpushed());
+    // A divergence has its own warning.
+    if state.has_diverged() {
+        return Ok(());
+    }
+    let failure = failure.filter(|_| count > 0);
+    match (db.memory.has_left_commits.swap(failure.is_some(), Relaxed), failure) {
+        (false, Some(error)) => say(
+            db,
+            &format!(
+                "{count} transaction(s) of {name:?} are only on this machine, until it is next opened or you run \
+                 `graft push`: {error}"
+            ),
+        ),
+        (true, None) => say(db, &format!("the transactions of {name:?} have now been pushed")),
+        _ => {}
+    }
+    Ok(())
+}
+
+pub(in crate::kernel) fn warn_of_twin(db: &Database, path: &Path, twin: &Path, name: &str) {
+    if !db.memory.has_twin.swap(true, Relaxed) {
+        say(
+            db,
+            &format!(
+                "{path:?} and {twin:?} are both the volume {name:?}, so each will have the other's rows. To keep \
+                 databases apart by their folders, set the option `root`. If this is meant, give `name`"
+            ),
+        );
+    }
+}
 
 /// Prints a line if where the database's commits go has changed since this process last said.
 pub(super) fn warn_of_divergence(db: &Database) -> Result<()> {
@@ -24,10 +66,8 @@ pub(super) fn warn_of_divergence(db: &Database) -> Result<()> {
              says why"
         )),
     };
-    let is_silenced = std::env::var("GRAFT_LOG").is_ok_and(|level| level.eq_ignore_ascii_case("off"));
-    if *said != warning && !is_silenced && !db.runtime.platform.is_simulated {
-        let ended = || format!("{name:?} follows its remote again");
-        stderr::write_line(&format!("graft: {}", warning.clone().unwrap_or_else(ended)));
+    if *said != warning {
+        say(db, &warning.clone().unwrap_or_else(|| format!("{name:?} follows its remote again")));
     }
     *said = warning;
     Ok(())
