@@ -10,7 +10,7 @@ from urllib.parse import quote
 DURATIONS = ("interval", "max_lag", "retain", "timeout", "hedge")
 OPTIONS = (
     *("remote", "endpoint", "region", "name", "at", "mode", "sync", "functions"),
-    *("handover", "on_diverge", "cache_limit", "key_file", *DURATIONS),
+    *("handover", "on_diverge", "root", "cache_limit", "key_file", *DURATIONS),
 )
 SECRETS = ("key", "token")
 

@@ -5,9 +5,9 @@
 //! opens need no network.
 
 use super::{
-    background::exit,
+    background::{exit, warning::warn_of_twin},
     context::{
-        Registry, Runtime, Session, Task,
+        Database, Registry, Runtime, Session, Task,
         health::{self, DOWN_PATIENCE},
         registry::Registered,
     },
@@ -19,7 +19,7 @@ use crate::{
     error::err,
     format::{Cipher, Content, Lsn, VolumeId, keys, proto},
     local::{PageLog, marker},
-    options::Config,
+    options::{Config, check_name},
     platform::{Dir, stderr},
     store::{Location, Meter},
     volume::{Volume, poll::PollDepth},
@@ -83,8 +83,8 @@ impl Opening {
         let dir = Dir::new(marker::folder_of(&path), runtime.platform.disk.clone());
         let marked = marker::exists(&path)?;
         let key = config.load_key()?;
+        stderr::remember();
         if config.pushes_unasked() && !runtime.platform.is_simulated {
-            stderr::remember();
             exit::push_at_exit()?;
         }
         Ok(Box::new(Self {
@@ -104,6 +104,7 @@ impl Opening {
 
     async fn first(self: Box<Self>) -> Result<Opened> {
         let (location, name) = (self.config.remote_of(&self.path)?, self.config.name_of(&self.path));
+        check_name(&name).map_err(|error| error.context("its path is too long to name a volume"))?;
         let remote = self.runtime.remote(location.clone(), &self.config, Arc::default()).bounded();
         let started_ms = self.runtime.now_ms();
 
@@ -190,7 +191,9 @@ impl Opening {
         if !self.marked {
             db.log.mark(&self.path)?;
         }
+        self.config.is_named_by_path = self.config.name.is_none();
         self.config.name = Some(replica.control.name.clone());
+        self.warn_if_twin(&db, &remembered);
         let remote = self.runtime.remote(remembered, &self.config, db.meter.clone());
         Ok(Arc::new(Session {
             db,
@@ -200,6 +203,31 @@ impl Opening {
             remembered: replica.remote.clone(),
             key: self.key,
         }))
+    }
+
+    /// Warns if another path that is open in this process is the same volume, only because its file has the same name.
+    fn warn_if_twin(&self, db: &Arc<Database>, remote: &Location) {
+        if !self.config.is_named_by_path || self.runtime.platform.is_simulated {
+            return;
+        }
+        let is_twin = |other: &Arc<Session>| {
+            other.config.is_named_by_path
+                && other.config.name == self.config.name
+                && *other.remote.location == *remote
+                && !Arc::ptr_eq(&other.db, db)
+        };
+        if let Some(twin) = self.registry.sessions().iter().flat_map(|open| open.all()).find(is_twin) {
+            let folder = twin.db.log.dir.path();
+            let (path, twin) = (self.path.clone(), marker::path_of(folder).unwrap_or(folder).to_owned());
+            let (db, name) = (db.clone(), self.config.name_of(&path));
+            let _ = self
+                .runtime
+                .spawn(async move {
+                    warn_of_twin(&db, &path, &twin, &name);
+                    Ok(())
+                })
+                .wait();
+        }
     }
 
     /// Opens the local state, which starts as `image` if there is none.

@@ -29,7 +29,7 @@ pub(crate) fn folder_of(path: &Path) -> PathBuf {
 }
 
 /// The path of the database whose state is in `folder`.
-pub(super) fn path_of(folder: &Path) -> Option<&Path> {
+pub(crate) fn path_of(folder: &Path) -> Option<&Path> {
     let path = folder.as_os_str().as_bytes().strip_suffix(FOLDER_SUFFIX.as_bytes())?;
     Some(Path::new(OsStr::from_bytes(path)))
 }

@@ -12,7 +12,10 @@ use crate::{
     store::{Hedge, Location, Token, Variables},
     text,
 };
-use std::{path::Path, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 pub(crate) use values::{OnDiverge, check_name, duration};
 pub use values::{Retain, SyncMode};
 #[cfg(feature = "cli")]
@@ -21,8 +24,9 @@ pub(crate) use values::{positive_duration, size};
 const DEFAULT_REMOTE: &str = "graft-remote";
 
 /// The options that the environment and `graft.toml` may set.
-const SHARED: [&str; 12] = [
+const SHARED: [&str; 13] = [
     "remote",
+    "root",
     "sync",
     "handover",
     "on_diverge",
@@ -134,7 +138,7 @@ impl Options {
 #[derive(Clone, PartialEq)]
 enum KeySource {
     Given(Key),
-    File(std::path::PathBuf),
+    File(PathBuf),
 }
 
 /// Every option, settled.
@@ -145,6 +149,10 @@ pub(crate) struct Config {
     /// Credentials for this database alone, in place of the process's environment.
     pub variables: Variables,
     pub name: Option<String>,
+    /// A new database under this folder is named by its path from here.
+    root: Option<PathBuf>,
+    /// Set once the database is open, if `name` was not given.
+    pub is_named_by_path: bool,
     pub at: Option<Point>,
     /// The base of a new replica, in place of the newest version.
     pub start_at: Option<u64>,
@@ -172,6 +180,8 @@ impl Default for Config {
             remote_query: Vec::new(),
             variables: Variables::new(),
             name: None,
+            root: None,
+            is_named_by_path: false,
             at: None,
             start_at: None,
             sync: SyncMode::Auto,
@@ -203,6 +213,7 @@ impl Config {
                 Ok(())
             }
             "name" => check_name(value).map(|()| self.name = Some(value.to_owned())),
+            "root" => values::folder(&base.join(value)).map(|root| self.root = Some(root)),
             "at" => value.parse().map(|point| self.at = Some(point)),
             "sync" => value.parse().map(|sync| self.sync = sync),
             "handover" => values::switch(value).map(|handover| self.handover = handover),
@@ -251,7 +262,8 @@ impl Config {
     /// The volume name of a database that is first opened at `path`. Bytes that are not UTF-8 are escaped, so
     /// that two such file names stay two volumes.
     pub fn name_of(&self, path: &Path) -> String {
-        let chunks = path.file_name().unwrap_or_default().as_encoded_bytes().utf8_chunks();
+        let from_root = self.root.as_ref().and_then(|root| path.strip_prefix(root).ok()).map(Path::as_os_str);
+        let chunks = from_root.or(path.file_name()).unwrap_or_default().as_encoded_bytes().utf8_chunks();
         let spelt = chunks.map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii()));
         self.name.clone().unwrap_or_else(|| spelt.collect())
     }

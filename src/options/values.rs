@@ -160,6 +160,12 @@ pub(super) fn optional<T>(text: &str, parse: fn(&str) -> Result<T>) -> Result<Op
     if text.trim().eq_ignore_ascii_case("none") { Ok(None) } else { parse(text).map(Some) }
 }
 
+/// A folder that exists, with its links resolved as a database's are.
+pub(super) fn folder(path: &std::path::Path) -> Result<std::path::PathBuf> {
+    let resolved = path.canonicalize().ok().filter(|path| path.is_dir());
+    resolved.ok_or_else(|| err!(Invalid, "{} is not a folder", path.display()))
+}
+
 /// Checks the name of a volume or a tag.
 pub(crate) fn check_name(name: &str) -> Result<()> {
     const MAX_BYTES: usize = 1024;
