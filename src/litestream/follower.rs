@@ -72,8 +72,9 @@ pub(super) struct Follower {
     captures: Schedule,
     pushes: Schedule,
     local_failures: u32,
-    /// When the last push started.
+    /// When the last push started, and whether it had nothing to send.
     pushed_at: Instant,
+    is_checking: bool,
     /// Whether the last push found that the file has to be read afresh, and that has not been done yet.
     is_incomplete: bool,
     push: Option<Task<Mirrored>>,
@@ -107,6 +108,7 @@ impl Follower {
             pushes: Schedule::new(),
             local_failures: 0,
             pushed_at: Instant::now(),
+            is_checking: false,
             is_incomplete: false,
             push: None,
             maintenance: None,
@@ -234,7 +236,7 @@ impl Follower {
         let deadline = Instant::now() + patience;
         let finish = |push| finish_by(push, Some(deadline).filter(|_| !patience.is_zero()));
         // Wait for the push under way. Its error is ignored, since the next push sends whatever it did not.
-        if let Some(pushed) = self.push.take().map(finish) {
+        if let Some(pushed) = self.push.take().filter(|_| !self.is_checking).map(finish) {
             let _ = self.end_push(pushed);
         }
         let is_idle = self.version.is_some() && self.mirror.as_ref().is_some_and(|mirror| !mirror.dirty);
@@ -341,6 +343,7 @@ impl Follower {
     /// With nothing to send, a push learns what has happened to the replica only if it `asks`.
     fn start_push(&mut self, asks: bool) -> Option<Task<Mirrored>> {
         let mirror = self.mirror.as_mut()?;
+        self.is_checking = asks && !mirror.dirty;
         (mirror.dirty, self.pushed_at) = (false, Instant::now());
         Some(mirror.push(asks || self.version.is_none()))
     }
@@ -348,7 +351,7 @@ impl Follower {
     fn end_push(&mut self, pushed: Result<Mirrored>) -> Result<()> {
         let (Some(mirror), path) = (&mut self.mirror, &self.database.path) else { return Ok(()) };
         self.pushes.note(pushed.is_ok());
-        mirror.dirty |= pushed.is_err();
+        mirror.dirty |= pushed.is_err() && !self.is_checking;
         let shortfall = match pushed? {
             Mirrored::Pushed { version, replaced } => {
                 (self.version, self.shortfall) = (Some(version), None);
@@ -404,7 +407,7 @@ fn is_lasting(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Diverged | ErrorKind::Invalid)
 }
 
-/// Whether its cause is on this machine, and not a race.
+/// Whether its cause is neither an outage nor a race.
 fn is_local(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Io | ErrorKind::Full | ErrorKind::Damaged | ErrorKind::ReadOnly)
 }

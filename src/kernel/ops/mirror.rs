@@ -13,9 +13,10 @@ use crate::{
         sync::{poll::poll, push, rescue, save::count_lost},
     },
     local::{Draft, Guard, Lock, State},
+    store::Location,
     volume::{Head, poll::PollDepth},
 };
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, path::Path, sync::Arc};
 
 /// How often a push replaces the newest version again because the other writer has made yet another.
 const TRIES: usize = 8;
@@ -56,6 +57,10 @@ pub(crate) async fn push(session: &Arc<Session>, asks: bool) -> Result<Mirrored>
                 });
             }
             Err(error) if error.kind() == ErrorKind::Diverged => {}
+            // The file is whole, so a folder that has been deleted can simply be filled again.
+            Err(_) if is_deleted_folder(&session.remote.location) => {
+                return Ok(Mirrored::HistoryLost { is_deleted: false });
+            }
             Err(error) => return Err(error),
         }
         let replica = session.state()?.replica.clone();
@@ -78,6 +83,10 @@ pub(crate) async fn push(session: &Arc<Session>, asks: bool) -> Result<Mirrored>
 /// Whether a takeover has moved the base, and then failed to put the file's content back on it.
 pub(crate) fn is_half_rebased(state: &State) -> bool {
     state.replica.replaced == Some(state.replica.base) && state.unpushed() == 0
+}
+
+fn is_deleted_folder(location: &Location) -> bool {
+    matches!(location, Location::Directory(path) if !path.exists() && path.parent().is_some_and(Path::is_dir))
 }
 
 async fn push_and_ask(session: &Arc<Session>, asks: bool) -> Result<Lsn> {

@@ -13,7 +13,9 @@ use super::{
     log::{Level, log},
     source::{Source, View},
 };
-use crate::{Handle, PageIdx, Point, Result, Snapshot, Task, Writer, error::err, kernel::Mirrored};
+use crate::{
+    ErrorKind, Handle, PageIdx, Point, Result, Snapshot, Task, Writer, error::err, kernel::Mirrored,
+};
 use admission::{Admission, Standing, diverged};
 use hashes::{Hash, Hashes};
 use lineage::{Fingerprint, Lineage};
@@ -244,7 +246,11 @@ impl Mirror {
         if pages.is_empty() {
             return Ok(pages);
         }
-        let stored = volume.read_pages(pages.iter().map(|&(page, _)| page).collect()).wait()?;
+        let stored = match volume.read_pages(pages.iter().map(|&(page, _)| page).collect()).wait() {
+            // Sending them again mends the volume.
+            Err(error) if error.kind() == ErrorKind::Damaged => return Ok(pages),
+            stored => stored?,
+        };
         let mut differing = Vec::new();
         for ((page, hash), bytes) in pages.into_iter().zip(stored.chunks(volume.page_size() as usize)) {
             if hashes::hash(bytes) == hash {

@@ -238,6 +238,27 @@ def test_a_replica_that_is_emptied_is_filled_again(site, lab, is_idle):
     assert site.is_replicated()
 
 
+def test_a_folder_that_is_deleted_is_made_again(site, remote):
+    app = site.app()
+    with site.replicating() as daemon:
+        shutil.rmtree(remote.url)
+        app.sql("INSERT INTO t VALUES (1)")
+        assert daemon.stop() == 0
+
+    assert site.is_replicated()
+
+
+def test_take_over_mends_a_replica_that_has_lost_a_segment(site, lab):
+    site.app().fill(2)
+    site.once()
+    del lab.blobs[lab.keys("/segments/")[0]]
+    shutil.rmtree(site.dir / ".app.db-replicator")
+
+    site.once("-take-over")
+
+    assert site.is_replicated()
+
+
 def test_a_file_that_cannot_be_replicated_stops_the_application(site):
     site.path.write_bytes(b"not a database" * 1000)
 
