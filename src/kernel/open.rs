@@ -105,6 +105,12 @@ impl Opening {
     async fn first(self: Box<Self>) -> Result<Opened> {
         let (location, name) = (self.config.remote_of(&self.path)?, self.config.name_of(&self.path));
         check_name(&name).map_err(|error| error.context("its path is too long to name a volume"))?;
+        if self.config.is_outside_root(&self.path) {
+            let path = &self.path;
+            stderr::write(&format!(
+                "graft: {path:?} is outside `root`, so it is the volume {name:?}, as any other file of that name is\n"
+            ));
+        }
         let remote = self.runtime.remote(location.clone(), &self.config, Arc::default()).bounded();
         let started_ms = self.runtime.now_ms();
 

@@ -262,10 +262,27 @@ impl Config {
     /// The volume name of a database that is first opened at `path`. Bytes that are not UTF-8 are escaped, so
     /// that two such file names stay two volumes.
     pub fn name_of(&self, path: &Path) -> String {
-        let from_root = self.root.as_ref().and_then(|root| path.strip_prefix(root).ok()).map(Path::as_os_str);
-        let chunks = from_root.or(path.file_name()).unwrap_or_default().as_encoded_bytes().utf8_chunks();
+        let from_root = self.path_from_root(path);
+        let name = from_root.as_deref().map(Path::as_os_str).or(path.file_name()).unwrap_or_default();
+        let chunks = name.as_encoded_bytes().utf8_chunks();
         let spelt = chunks.map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii()));
         self.name.clone().unwrap_or_else(|| spelt.collect())
+    }
+
+    /// `path` has its links resolved, so it may have been reached through one of those in `root`.
+    fn path_from_root(&self, path: &Path) -> Option<PathBuf> {
+        let root = self.root.as_ref()?;
+        let through = |link: PathBuf| {
+            let rest = path.strip_prefix(link.canonicalize().ok()?).ok()?;
+            Some(Path::new(link.file_name()?).join(rest).components().collect())
+        };
+        let links = || root.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+        path.strip_prefix(root).ok().map(Path::to_owned).or_else(|| links().filter_map(through).min())
+    }
+
+    /// Whether a database that is first opened at `path` is named by its file alone, although `root` is set.
+    pub fn is_outside_root(&self, path: &Path) -> bool {
+        self.name.is_none() && self.root.is_some() && self.path_from_root(path).is_none()
     }
 
     /// These options, with `key` in place of any key that was set.

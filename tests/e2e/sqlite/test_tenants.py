@@ -43,8 +43,20 @@ def test_root_renames_nothing_that_exists_or_is_elsewhere(laptop):
     laptop.options["root"] = "tenants"
 
     assert laptop.connect("tenants/acme/db.sqlite3").status()["name"] == "db.sqlite3"
-    assert laptop.connect("outside.db").status()["name"] == "outside.db"
+    outside = laptop.connect("outside.db")
+    assert outside.status()["name"] == "outside.db"
+    assert "is outside `root`" in outside.process.output()
     assert laptop.connect("tenants/globex/x.db", name="chosen").status()["name"] == "chosen"
+
+
+def test_a_tenants_folder_may_be_a_link_to_another_disk(laptop):
+    for tenant in TENANTS:
+        (laptop.dir / "tenants" / tenant).rename(laptop.dir / f"disk-of-{tenant}")
+        (laptop.dir / "tenants" / tenant).symlink_to(f"../disk-of-{tenant}")
+
+    names = [db.status()["name"] for db in open_all(laptop, root="tenants")]
+
+    assert names == [f"{tenant}/db.sqlite3" for tenant in TENANTS]
 
 
 def test_a_root_that_is_not_a_folder_is_refused(laptop):
