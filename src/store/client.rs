@@ -27,6 +27,9 @@ const SMALL_READ_BYTES: u64 = 256 << 10;
 const SLOW_BYTES_PER_SECOND: u64 = 512 << 10;
 const SLOWEST_BYTES_PER_SECOND: u64 = 16 << 10;
 
+/// About what the buffers of a connection hold.
+const BUFFERED_BYTES: u64 = 1 << 20;
+
 /// How a create ended.
 pub(crate) enum Claim {
     /// The object is ours.
@@ -74,8 +77,10 @@ impl Attempts<'_> {
                 return attempt.await;
             }
             let stalled = || Err(StoreError::Unavailable("a transfer stalled".into()));
-            // A gateway may take a whole upload, and be silent while it passes that on. So each try gets longer.
-            let patience = self.remote.timeout.saturating_mul(1 << self.failed.min(16));
+            // On a slow link, or at a gateway, bytes that have been handed over can take long to arrive. So
+            // each later attempt allows for more of them.
+            let buffered = Duration::from_secs(BUFFERED_BYTES / SLOWEST_BYTES_PER_SECOND);
+            let patience = self.remote.timeout.saturating_add(buffered * self.failed);
             Box::pin(unless_stalled(patience, attempt)).await.unwrap_or_else(stalled)
         };
         timeout_at(self.deadline, attempt)

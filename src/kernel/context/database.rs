@@ -1,6 +1,5 @@
 //! A database as one process has it open, whatever the options of its handles.
 
-use super::transfer_pool::SparePlace;
 use super::{Runtime, downloads::Downloads, health::Health, read_ahead::ReadAhead};
 use crate::{
     Error, Result,
@@ -31,8 +30,6 @@ pub(crate) struct Database {
     /// A newer version that could not be moved to because a write was open, and the replica state then.
     pub overtaking: Mutex<Option<(Head, Arc<ReplicaState>)>>,
     pub transfers: Transfers,
-    pub spare_upload: SparePlace,
-    pub spare_bulk_read: SparePlace,
     /// Set while this process compacts the log in the background.
     pub compacting: AtomicBool,
     pub turn_keeper: TurnKeeper,
@@ -95,8 +92,6 @@ impl Database {
             wrote: AtomicBool::new(false),
             overtaking: Mutex::default(),
             transfers: Transfers::default(),
-            spare_upload: SparePlace::default(),
-            spare_bulk_read: SparePlace::default(),
             compacting: AtomicBool::new(false),
             turn_keeper: TurnKeeper::default(),
             rescued: Mutex::default(),

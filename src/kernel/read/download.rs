@@ -133,7 +133,7 @@ async fn download(
     let session = snapshot.session.clone();
     let (db, runtime) = (&session.db, session.runtime());
     let _in_flight = InFlight(&db.downloads, run.segment.id, run.frames.clone());
-    let _permit = if awaited { None } else { runtime.bulk_reads.enter(&db.spare_bulk_read).await };
+    let _permit = if awaited { None } else { runtime.bulk_reads.enter(&session.remote.location).await };
     let _guard = wait_for_others(&snapshot, &mut run).await?;
     if run.frames.is_empty() || (!awaited && session.open.all().is_empty()) {
         return Ok(Arc::new(Downloaded { frames: BTreeMap::new(), stored: Ok(()) }));

@@ -28,7 +28,7 @@ pub(crate) async fn upload(
 async fn upload_segment(snapshot: &Snapshot, labels: &[(u32, Origin)], target: &Target) -> Result<Uploaded> {
     let (session, runtime) = (&snapshot.session, snapshot.session.runtime());
     let is_inline = target.kind == SegmentKind::Inline;
-    let _permit = if is_inline { None } else { runtime.uploads.enter(&session.db.spare_upload).await };
+    let _permit = if is_inline { None } else { runtime.uploads.enter(&session.remote.location).await };
     let pages = fetch::read_many(snapshot, &labels.iter().map(|label| label.0).collect::<Vec<_>>()).await?;
     let uploaded = target.store(&session.remote, &runtime.platform, labels, pages.into()).await?;
     if !is_inline {

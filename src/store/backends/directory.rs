@@ -31,7 +31,7 @@ const FEW: usize = 8;
 const NAMES_READ_FOR_FEW: usize = 256;
 
 const MISSING: &str = "the folder is missing. If it was moved or is not mounted, put it back, and replication \
-                       resumes by itself";
+                       resumes by itself. Only if it is gone for good, run `graft reset`";
 
 #[derive(Clone)]
 pub(crate) struct DirectoryStore {
