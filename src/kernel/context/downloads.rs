@@ -24,3 +24,9 @@ pub(crate) struct Downloaded {
     pub frames: BTreeMap<u32, Result<Frame>>,
     pub stored: Result<()>,
 }
+
+impl Downloaded {
+    pub fn nothing() -> Arc<Self> {
+        Arc::new(Self { frames: BTreeMap::new(), stored: Ok(()) })
+    }
+}

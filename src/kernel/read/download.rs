@@ -101,8 +101,11 @@ pub(super) fn start_downloads(
         let awaited = demanded.is_some()
             && first.is_some_and(|(segment, frame)| segment == id && frames.contains(&frame));
         if awaited || demanded.is_none() || in_flight.len() < MAX_FRAMES_IN_FLIGHT {
-            let pending =
-                db.runtime.spawn(download(snapshot.clone(), content.clone(), run, awaited)).boxed().shared();
+            let task = db.runtime.spawn(download(snapshot.clone(), content.clone(), run, awaited));
+            // A reader that meets a failed read-ahead asks for itself, since the cause may have passed.
+            let is_read_ahead = demanded.is_some() && !awaited;
+            let excuse = move |error| if is_read_ahead { Ok(Downloaded::nothing()) } else { Err(error) };
+            let pending = task.map(move |downloaded| downloaded.or_else(excuse)).boxed().shared();
             in_flight.extend(frames.map(|frame| ((id, frame), pending.clone())));
         }
     }
@@ -136,7 +139,7 @@ async fn download(
     let _permit = if awaited { None } else { runtime.bulk_reads.enter(&session.remote.location).await };
     let _guard = wait_for_others(&snapshot, &mut run).await?;
     if run.frames.is_empty() || (!awaited && session.open.all().is_empty()) {
-        return Ok(Arc::new(Downloaded { frames: BTreeMap::new(), stored: Ok(()) }));
+        return Ok(Downloaded::nothing());
     }
     let (key, Run { segment, frames, .. }) = (run.segment.key(), run);
     let stored = session.remote.get_range(&key, segment.byte_range(frames.clone())).await?;

@@ -62,7 +62,7 @@ def test_any_limit_on_memory_gives_a_result_or_an_error(db, new_machine, kind):
         set_limit(process, kind, used + spare_mb * MB)
         errors.append(use(machine, process))
         set_limit(process, kind, None)
-        assert machine.connect(process=process).is_intact()
+        assert machine.connect(process=process).column("PRAGMA integrity_check") == ["ok"], errors
         process.kill()
     assert "out of memory" in errors[0]
     assert errors[-1] is None

@@ -1,5 +1,7 @@
 """A replica downloads what its queries touch, and little else."""
 
+import time
+
 from harness import KB, MB
 
 
@@ -80,3 +82,22 @@ def test_hydrated_replica_works_offline(db, server, lab):
 
     lab.fault = lambda verb, key: "drop"
     assert server.connect(timeout="1s").digest() == db.digest()
+
+
+def test_a_read_ahead_that_fails_does_not_fail_the_query_that_catches_up_with_it(db, server, lab):
+    rows = db.fill(12)
+    db.push()
+    seen = []
+
+    def refuse_the_second_segment_once(verb, key):
+        if "/segments/" in key and key not in seen:
+            seen.append(key)
+            if len(seen) == 2:
+                time.sleep(2)
+                return "400"
+
+    replica = server.connect()
+    lab.fault = refuse_the_second_segment_once
+
+    assert replica.value("SELECT sum(length(data)) FROM blobs") == rows * 1000
+    assert 400 in [request.status for request in lab.requests]
