@@ -17,6 +17,7 @@ mod page_set;
 pub(crate) mod segment;
 #[cfg(test)]
 pub(crate) mod tests;
+mod upload;
 mod version;
 
 pub(crate) use cipher::Cipher;
@@ -29,6 +30,7 @@ pub(crate) use page::{MAX_PAGES, SQLITE_MAGIC, is_page_size};
 pub(crate) use page_map::{Extent, PageMap, Source};
 pub(crate) use page_set::PageSet;
 pub(crate) use segment::{Frame, Segment};
+pub(crate) use upload::Upload;
 pub(crate) use version::Version;
 
 /// The messages of `proto/`.

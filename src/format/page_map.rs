@@ -73,6 +73,19 @@ impl PageMap {
         &self.0
     }
 
+    /// A map of runs in any order. Where two have a page, either may be taken.
+    pub fn from_overlapping(mut extents: Vec<Extent>) -> Self {
+        extents.sort_by_key(|extent| extent.pages.start);
+        let mut map = Self::default();
+        for extent in extents {
+            let next = map.0.last().map_or(ALL.start, |last| last.pages.end);
+            if extent.pages.end > next {
+                map.push(extent.slice(&(next..ALL.end)));
+            }
+        }
+        map
+    }
+
     /// Adds a run after all the others.
     pub fn push(&mut self, extent: Extent) {
         match self.0.last_mut() {

@@ -5,6 +5,7 @@
 //! | `log` | every local commit, and the replica state. The only file that cannot be rebuilt |
 //! | `index` | a saved page table, so that opening replays only the log's tail |
 //! | `shared` | the memory that processes share, and their locks |
+//! | `uploads*` | the segments that an unfinished push or checkpoint has sent |
 //! | `cache*` | fetched pages |
 //! | `catalog/` | fetched commits, for history queries |
 
@@ -13,6 +14,7 @@ mod locks;
 mod log;
 pub(crate) mod marker;
 mod shared;
+mod uploads;
 
 pub(crate) use cache::catalog::Catalog;
 pub(crate) use cache::pages::{Cache, CacheTier};
@@ -25,3 +27,4 @@ pub(crate) use log::page_log::PageLog;
 pub(crate) use log::replica::{SyncPhase, Update};
 pub(crate) use log::state::State;
 pub(crate) use shared::{Number, Shared};
+pub(crate) use uploads::UploadList;

@@ -193,8 +193,9 @@ impl Proxy {
         };
         let (mut uploaded, step) = (Uploaded::default(), pages_per_segment(&self.platform, page_size));
         for (labels, plain) in labels.chunks(step).zip(bytes.chunks(step * page_size as usize)) {
-            uploaded = uploaded
-                .and(target.store(&self.remote, &self.platform, labels, bytes.slice_ref(plain)).await?);
+            uploaded = uploaded.and(
+                target.store(&self.remote, &self.platform, labels, bytes.slice_ref(plain), |_| ()).await?,
+            );
         }
 
         fields.page_size = page_size;

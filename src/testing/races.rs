@@ -14,6 +14,8 @@ pub(crate) enum Race {
     RecoveredUnsyncedRecord,
     /// A record that was written and never published is found by the next process to append.
     UnpublishedRecordDropped,
+    /// A push or a checkpoint takes up segments that an interrupted attempt had stored.
+    UploadResumed,
 }
 
 thread_local! {

@@ -39,7 +39,7 @@ pub(crate) struct Target {
 #[derive(Default)]
 pub(crate) struct Uploaded {
     pub map: PageMap,
-    /// Of every frame, in page order.
+    /// Of every frame that this attempt has stored, in page order.
     pub digests: Vec<Digest>,
     pub bytes: u64,
     /// The frames that the commit must carry.
@@ -53,16 +53,30 @@ impl Uploaded {
         self.digests.extend(next.digests);
         Self { bytes: self.bytes + next.bytes, inline: next.inline, ..self }
     }
+
+    /// Adds pages that an earlier attempt stored.
+    pub fn with_earlier(self, earlier: &PageMap) -> Self {
+        let bytes: u64 = earlier.segments().values().map(|(segment, _)| segment.stored_bytes()).sum();
+        Self { map: self.map.overlay(earlier), bytes: self.bytes + bytes, ..self }
+    }
 }
 
 impl Target {
+    /// Whether `segment` was made for it.
+    pub fn owns(&self, segment: &Segment) -> bool {
+        (segment.volume, segment.kind, segment.slot, segment.page_size)
+            == (self.volume, self.kind, self.slot, self.page_size)
+    }
+
     /// Stores one segment. `labels` has the number and the origin of each of `pages`, in ascending order.
+    /// `before_sending` is shown where they will be.
     pub async fn store(
         &self,
         remote: &Remote,
         platform: &Platform,
         labels: &[(u32, Origin)],
         pages: Bytes,
+        before_sending: impl FnOnce(&PageMap),
     ) -> Result<Uploaded> {
         let mut segment =
             Segment::new(self.volume, platform.id(SegmentId::new), self.kind, self.slot, self.page_size);
@@ -70,16 +84,18 @@ impl Target {
         let encode = move || segment.fill(&cipher, &owned, &pages).map(|filled| (Arc::new(segment), filled));
         let (segment, (stored, digests)) = platform.blocking(encode).await?;
         let is_inline = self.kind == SegmentKind::Inline;
-        if !is_inline {
-            remote.create(&segment.key(), &stored).await?;
-        }
         let extent = |(position, &(page, origin)): (u32, &(u32, Origin))| Extent {
             pages: page..page + 1,
             origin,
             source: Source::Stored(segment.clone(), position),
         };
+        let map = (0..).zip(labels).map(extent).collect();
+        if !is_inline {
+            before_sending(&map);
+            remote.create(&segment.key(), &stored).await?;
+        }
         Ok(Uploaded {
-            map: (0..).zip(labels).map(extent).collect(),
+            map,
             digests,
             bytes: stored.len() as u64,
             inline: if is_inline { stored } else { Bytes::new() },

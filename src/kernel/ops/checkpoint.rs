@@ -7,7 +7,7 @@ use crate::{
     kernel::{
         context::{Database, Session},
         read::Snapshot,
-        sync::{join, turn::wait, upload},
+        sync::{join, resume, turn::wait, upload},
     },
     local::Lock,
     store::Access,
@@ -101,7 +101,11 @@ async fn try_number(
         cipher: session.cipher(&volume.control)?,
     };
     let uploaded = upload::upload(&Snapshot::take(session, Some(content.clone()))?, &labels, &target).await?;
-    volume.publish_checkpoint(head, number, &uploaded.map).await
+    let published = volume.publish_checkpoint(head, number, &uploaded.map).await?;
+    if let Some(checkpoint) = published.as_ref().and_then(|head| head.version.checkpoint.as_ref()) {
+        resume::tidy_after_checkpoint(session, checkpoint).await;
+    }
+    Ok(published)
 }
 
 /// Reads the base through the checkpoint of `version`, so that the next commit carries less.

@@ -7,7 +7,7 @@
 //! | `push`, `pull` | making a version of the local commits, and moving to the newest version |
 //! | `rescue`, `save` | saving the local commits of a database that has diverged to a fork |
 //! | `find` | which version a point means |
-//! | `build`, `upload` | making a commit object, and storing its pages |
+//! | `build`, `upload`, `resume` | making a commit object, and storing those of its pages that are not stored yet |
 //! | `send` | publishing a commit so that it survives a crash |
 //! | `poll` | learning what the remote has |
 //! | `pending` | learning what became of a commit that was sent |
@@ -22,6 +22,7 @@ pub(super) mod poll;
 pub(super) mod pull;
 pub(super) mod push;
 pub(super) mod rescue;
+pub(super) mod resume;
 pub(super) mod save;
 pub(super) mod send;
 pub(super) mod turn;

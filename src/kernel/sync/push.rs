@@ -4,7 +4,7 @@ use super::{
     build::{self, Changed},
     divergence::divergence,
     poll::poll,
-    rescue, send,
+    rescue, resume, send,
 };
 use crate::{
     ErrorKind, Result,
@@ -40,10 +40,15 @@ async fn push_to_volume(session: &Arc<Session>) -> Result<Lsn> {
     if let Some(error) = divergence(&state) {
         return Err(error);
     }
-    if state.unpushed() == 0 {
-        return Ok(state.replica.base);
-    }
+    let (base, has_commits) = (state.base()?.cloned(), state.unpushed() > 0);
     drop(state);
+    if let Some(base) = &base {
+        // Its push may have been finished by another process.
+        resume::tidy_after(session, &base.commit).await;
+    }
+    if !has_commits {
+        return Ok(base.map_or(Lsn::NONE, |base| base.commit.lsn));
+    }
     let pushed = send_changes(session, Changes::Unpushed).await?;
     if session.config.cache_limit.is_some() {
         session.compact_log_aside().await?;
@@ -100,5 +105,7 @@ pub(crate) async fn send_changes(session: &Arc<Session>, changes: Changes) -> Re
     let sender = if is_large(changed.written.len(), snapshot.page_size()) { session } else { &bounded };
     let encoded = build::on_base(&snapshot, fields, changed).await?;
     drop((snapshot, state));
-    send::send(sender, encoded, seq).await
+    let head = send::send(sender, encoded, seq).await?;
+    resume::tidy_after(session, &head.version.commit).await;
+    Ok(head)
 }

@@ -10,6 +10,7 @@
 use super::{
     build::{self, Changed},
     divergence::divergence,
+    resume,
     save::{Shares, save_as},
 };
 use crate::{
@@ -167,6 +168,7 @@ async fn extend(session: &Arc<Session>, (control, base): Rescued) -> Result<Opti
         return Ok(None);
     }
     session.db.update_replica_state(|update| update.finish_rescue_send(commit))?;
+    resume::tidy_after(session, &encoded.commit).await;
     let version = Arc::new(encoded.version(Some(&base)));
     let checkpointed = fork.checkpoint_if_due(platform, &version).await.ok().flatten();
     let checkpointed = checkpointed.map(|head| head.version).filter(|newest| newest.commit.id == commit.id);

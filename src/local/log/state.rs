@@ -108,6 +108,11 @@ impl State {
         Ok(self.entry(page)?.is_some_and(|entry| entry.seq > self.replica.pushed))
     }
 
+    /// A number that changes whenever the log's copy of `page` does. `None` if it has no copy.
+    pub fn stamp_of(&self, page: u32) -> Result<Option<u64>> {
+        Ok(self.entry(page)?.map(|entry| entry.seq.rotate_left(32) ^ u64::from(entry.checksum)))
+    }
+
     /// Copies `page` into `into`. Returns false if it has to come from the base instead.
     pub fn read(&self, page: u32, into: &mut [u8]) -> Result<bool> {
         let Some(entry) = self.entry(page)? else { return Ok(false) };

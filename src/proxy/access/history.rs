@@ -217,7 +217,8 @@ fn inherits(commit: &Commit, parent: &Commit) -> bool {
         let made_for_it = |to: &Segment| {
             to.volume == commit.volume && to.kind != SegmentKind::Checkpoint && to.slot == commit.lsn.0
         };
-        extent.origin == commit.origin() && extent.segment().is_none_or(|to| made_for_it(to))
+        // A push that was resumed has pages from its earlier attempts, which had other ids.
+        extent.origin.lsn() == commit.lsn && extent.segment().is_none_or(|to| made_for_it(to))
     };
     let (own, carried) = (commit.changes.filter(is_own), commit.changes.filter(|extent| !is_own(extent)));
     let mut expected = parent.changes.truncated(commit.page_count);

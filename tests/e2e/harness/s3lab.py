@@ -7,6 +7,7 @@ Conditional PUTs are atomic. It also speaks enough of the XML API of Google Clou
 import hashlib
 import json
 import re
+import select
 import socket
 import ssl
 import threading
@@ -86,6 +87,7 @@ class Lab(ThreadingHTTPServer):
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.server_address[1]}"
         self.delay = delay
         self.bytes_per_second = 0.0  # per connection; 0 is unlimited
+        self.uplink_bytes_per_second = 0.0  # the same, but an upload is lost if its client leaves
         self.skew_s = 0.0  # how far its clock is ahead of this machine's
         self.honour_conditions = True
         self.list_order: Callable[[str], str] = str  # Keys are listed in the order of this.
@@ -254,6 +256,10 @@ class Handler(BaseHTTPRequestHandler):
         if "chunked" not in self.headers.get("Transfer-Encoding", ""):
             length = int(self.headers.get("Content-Length", 0))
             body = self.rfile.read(length)
+            if rate := self.server.uplink_bytes_per_second:
+                time.sleep(length / rate)
+                if length and select.select([self.connection], [], [], 0)[0]:
+                    raise ConnectionError("the client left before its upload had arrived")
             if len(body) < length:
                 raise ConnectionError("a cut upload stores nothing")
             return body
