@@ -1,6 +1,7 @@
 """A replica downloads what its queries touch, and little else."""
 
 import time
+from collections import Counter
 
 from harness import KB, MB
 
@@ -87,17 +88,18 @@ def test_hydrated_replica_works_offline(db, server, lab):
 def test_a_read_ahead_that_fails_does_not_fail_the_query_that_catches_up_with_it(db, server, lab):
     rows = db.fill(12)
     db.push()
-    seen = []
+    requests = Counter()
 
-    def refuse_the_second_segment_once(verb, key):
-        if "/segments/" in key and key not in seen:
-            seen.append(key)
-            if len(seen) == 2:
-                time.sleep(2)
+    def refuse_the_second_segment_at_first(verb, key):
+        if verb == "GET" and "/segments/" in key:
+            requests[key] += 1
+            # A refused read is made twice.
+            if list(requests).index(key) == 1 and requests[key] <= 2:
+                time.sleep(1)
                 return "400"
 
     replica = server.connect()
-    lab.fault = refuse_the_second_segment_once
+    lab.fault = refuse_the_second_segment_at_first
 
     assert replica.value("SELECT sum(length(data)) FROM blobs") == rows * 1000
     assert 400 in [request.status for request in lab.requests]
