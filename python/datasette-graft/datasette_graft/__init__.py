@@ -6,8 +6,9 @@ from typing import Any
 
 from datasette import hookimpl
 
-from datasette_graft import config, past, permissions, views
+from datasette_graft import banner, config, past, permissions, views
 from datasette_graft.database import LiveDatabase, PastDatabase
+from datasette_graft.links import history_url
 
 
 @hookimpl
@@ -21,7 +22,9 @@ def register_routes() -> list[tuple[str, Any]]:
     return [
         (page + r"$", views.history),
         (page + r"/browse$", views.browse),
-        (page + r"/(?P<action>push|tag|fork|restore)$", views.act),
+        (page + r"/confirm-restore$", views.confirm_restore),
+        (page + r"/confirm-untag$", views.confirm_untag),
+        (page + r"/(?P<action>push|tag|untag|fork|restore)$", views.act),
     ]
 
 
@@ -38,15 +41,17 @@ def database_actions(datasette: Any, actor: Any, database: str) -> Any:
             return []
         if not await permissions.allowed(datasette, actor, permissions.HISTORY, db.name):
             return []
-        return [{"href": views.history_url(db), "label": "Sync and history"}]
+        return [{"href": history_url(db), "label": "Sync and history"}]
 
     return links
 
 
 @hookimpl
-def extra_body_script(datasette: Any, database: str | None) -> str | None:
+def extra_body_script(datasette: Any, database: str | None, request: Any) -> Any:
     db = datasette.databases.get(database)
-    return views.banner(db) if isinstance(db, PastDatabase) else None
+    if not isinstance(db, PastDatabase):
+        return None
+    return banner.script(db, request.actor if request else None)
 
 
 # A plugin may not name a hook that its Datasette lacks.

@@ -76,7 +76,7 @@ def register_actions() -> list[Any]:
 
     return [
         action(HISTORY, "See sync state and history, and browse past versions", "execute-sql"),
-        action(MANAGE, "Push, tag, fork and restore, and see the remote", HISTORY),
+        action(MANAGE, "Push, tag, untag, fork and restore, and see the remote", HISTORY),
     ]
 
 

@@ -7,18 +7,20 @@ import json
 from typing import Any
 
 from datasette import Forbidden, NotFound, Response
-from datasette.utils import format_bytes, tilde_decode, tilde_encode
+from datasette.utils import format_bytes, tilde_decode
 
 from datasette_graft import past, permissions
-from datasette_graft.database import LiveDatabase, PastDatabase
+from datasette_graft.database import LiveDatabase
+from datasette_graft.links import history_url
 from datasette_graft.permissions import HISTORY, MANAGE
+from datasette_graft.timeline import PAGE_VERSIONS
 from datasette_graft.volume import VolumeError
 
-NO_LIMIT = 2**63 - 1
 # For each button: the fields that are its command's arguments, and what to say when it is done.
 ACTIONS = {
     "push": ((), "Pushed. The remote is at version {version}."),
     "tag": (("name", "version"), "Tagged version {version} as {name}."),
+    "untag": (("name",), "Removed the tag {name} from version {version}."),
     "fork": (("name", "version"), "Forked version {version} as {name}."),
     "restore": (
         ("version",),
@@ -27,17 +29,15 @@ ACTIONS = {
 }
 
 
-def history_url(db: LiveDatabase) -> str:
-    return str(db.ds.urls.path(f"/-/graft/{tilde_encode(db.name)}"))
-
-
 async def history(datasette: Any, request: Any) -> Any:
     db = await _database(datasette, request, HISTORY)
     manager = await permissions.allowed(datasette, request.actor, MANAGE, db.name)
-    before, expanded = _number(request, "before"), _number(request, "tables")
+    before = _number(request.args, "before")
+    selected = _number(request.args, "version")
     page = problem = None
     try:
-        page = await db.timeline.page(before or NO_LIMIT, expanded)
+        page = await db.timeline.page(before, selected, _number(request.args, "tables"))
+        before = page.before
     except VolumeError as error:
         problem = _explain("The history cannot be read just now", error, manager)
 
@@ -45,20 +45,21 @@ async def history(datasette: Any, request: Any) -> Any:
     if not manager:
         hidden = status["last_error"] and "The last sync or command failed."
         status = {**status, "remote": None, "last_error": hidden}
+    has_newer_page = before and before + PAGE_VERSIONS <= status["remote_version"]
     context = {
-        "name": db.name,
-        "url": history_url(db),
         "status": status,
         "size": format_bytes(db.size),
+        "is_manager": manager,
         "can_act": manager and db.volume.writable,
         "page": page,
         "before": before,
+        "newer": before + PAGE_VERSIONS if before and has_newer_page else None,
+        "selected": next((e for e in page.entries if e.version == selected), None)
+        if page
+        else None,
         "problem": problem,
     }
-    html = await datasette.render_template("graft_history.html", context, request=request)
-    # In another site's frame, a button could be clicked unawares.
-    headers = {"Cache-Control": "private, no-store", "X-Frame-Options": "SAMEORIGIN"}
-    return Response.html(html, headers=headers)
+    return await _render(db, request, "graft_history.html", context)
 
 
 async def browse(datasette: Any, request: Any) -> Any:
@@ -67,10 +68,31 @@ async def browse(datasette: Any, request: Any) -> Any:
         version = await past.open_at(db, request.args.get("at") or "now")
     except VolumeError as error:
         manager = await permissions.allowed(datasette, request.actor, MANAGE, db.name)
-        problem = _explain("No version was found at that point", error, manager)
-        datasette.add_message(request, problem, datasette.ERROR)
-        return Response.redirect(history_url(db))
+        problem = _explain("No version could be opened at that point", error, manager)
+        return _fail(db, request, request.args, problem)
     return Response.redirect(datasette.urls.database(version.name))
+
+
+async def confirm_restore(datasette: Any, request: Any) -> Any:
+    db = await _database(datasette, request, MANAGE)
+    point = request.args.get("version", "")
+    try:
+        [(answer,)] = await asyncio.to_thread(db.volume.query, "PRAGMA graft_status", at=point)
+    except VolumeError as error:
+        return _fail(db, request, request.args, f"Cannot restore: {error}")
+    target = json.loads(answer)
+    return await _confirm(db, request, "restore", target["version"], time=target["time"])
+
+
+async def confirm_untag(datasette: Any, request: Any) -> Any:
+    db = await _database(datasette, request, MANAGE)
+    name = request.args.get("name", "")
+    try:
+        tag = await db.timeline.tag(name)
+    except VolumeError as error:
+        return _fail(db, request, request.args, f"Cannot untag: {error}")
+    details = {"tag": name, "time": tag.time, "is_last_keeper": tag.is_last_keeper}
+    return await _confirm(db, request, "untag", tag.version, **details)
 
 
 async def act(datasette: Any, request: Any) -> Any:
@@ -82,27 +104,47 @@ async def act(datasette: Any, request: Any) -> Any:
 
     action, form = request.url_vars["action"], await request.post_vars()
     fields, done = ACTIONS[action]
-    arguments = [form.get(field, "").strip() for field in fields]
+    arguments = [form.get(field, "") for field in fields]
+    # The name of an existing tag was not typed, so any spaces around it are part of it.
+    if action != "untag":
+        arguments = [argument.strip() for argument in arguments]
     try:
         answer = await asyncio.to_thread(db.volume.command, action, *arguments)
-        datasette.add_message(request, done.format(**answer))
     except VolumeError as error:
-        datasette.add_message(request, f"Cannot {action}: {error}", datasette.ERROR)
-    return Response.redirect(history_url(db))
+        return _fail(db, request, form, f"Cannot {action}: {error}")
+    datasette.add_message(request, done.format(**answer))
+    return _go_back(db, form)
 
 
-def banner(db: PastDatabase) -> str:
-    """A script that marks a page as the past. Datasette 0.65 has no other way into every page."""
-    time = db.status()["time"][:19].replace("T", " ")
-    text = f"This is version {db.version} of {db.live.name}, from {time} UTC. "
-    values = json.dumps([text, history_url(db.live)]).replace("<", "\\u003c")
-    return f"""{{
-        const [text, href] = {values};
-        const make = (tag, fields) => Object.assign(document.createElement(tag), fields);
-        const banner = make("p", {{className: "message-warning graft-banner"}});
-        banner.append(text, make("a", {{href, textContent: "Back to its history"}}));
-        document.querySelector("section.content").before(banner);
-    }}"""
+async def _confirm(db: LiveDatabase, request: Any, action: str, version: int, **more: Any) -> Any:
+    before = _number(request.args, "before")
+    context = {
+        "action": action,
+        "version": version,
+        "status": db.status(),
+        "before": before,
+        "back": history_url(db, before=before, version=version),
+    }
+    return await _render(db, request, "graft_confirm.html", {**context, **more})
+
+
+async def _render(db: LiveDatabase, request: Any, template: str, context: dict[str, Any]) -> Any:
+    context = {"name": db.name, "url": history_url(db), **context}
+    html = await db.ds.render_template(template, context, request=request)
+    # In another site's frame, a button could be clicked unawares.
+    headers = {"Cache-Control": "private, no-store", "X-Frame-Options": "SAMEORIGIN"}
+    return Response.html(html, headers=headers)
+
+
+def _go_back(db: LiveDatabase, fields: Any) -> Any:
+    """Redirects to the page of the timeline, and the row, that a form was sent from."""
+    before = _number(fields, "before")
+    return Response.redirect(history_url(db, before=before, version=_number(fields, "version")))
+
+
+def _fail(db: LiveDatabase, request: Any, fields: Any, message: str) -> Any:
+    db.ds.add_message(request, message, db.ds.ERROR)
+    return _go_back(db, fields)
 
 
 async def _database(datasette: Any, request: Any, permission: str) -> LiveDatabase:
@@ -123,8 +165,8 @@ def _is_from_elsewhere(headers: dict[str, str]) -> bool:
     return "origin" in headers and headers["origin"].partition("://")[2] != headers.get("host")
 
 
-def _number(request: Any, name: str) -> int | None:
-    text = request.args.get(name, "")
+def _number(fields: Any, name: str) -> int | None:
+    text = fields.get(name, "")
     return int(text) if text.isdecimal() and len(text) < 19 else None
 
 

@@ -1,9 +1,11 @@
 """The Datasette plugin over HTTP, on the stable release and on the newest 1.0 alpha."""
 
 import re
+import textwrap
+from contextlib import closing
 
-from harness import MB, SECRET_KEY, wait_until
-from harness.datasette import ADMIN, configuration
+from harness import MB, ROOT, SECRET_KEY, wait_until
+from harness.datasette import ADMIN, Site, configuration
 
 GRAFT_SQL = [
     *(f"graft_{name}()" for name in ("status", "push", "pull", "fetch", "hydrate", "verify")),
@@ -104,11 +106,14 @@ def test_buttons_need_the_permission_and_a_request_from_the_site(pushed, serve):
     site = serve()
     assert "<button class=" not in site.get("/-/graft/app").text.partition("graft-status")[2]
     form = {"name": "x", "version": 1}
-    for action in ("push", "tag", "fork", "restore"):
+    for action in ("push", "tag", "untag", "fork", "restore"):
         url = f"/-/graft/app/{action}"
         assert site.post(url, form).status == 403
         assert site.post(url, form, cookie=ADMIN, origin="http://localhost:1").status == 403
         assert site.get(f"{url}?name=x&version=1", cookie=ADMIN).status == 405
+    for action in ("restore", "untag"):
+        assert site.get(f"/-/graft/app/confirm-{action}?name=x&version=1").status == 403
+    assert "confirm-restore" not in site.get("/app-at-1").text
     assert pushed.pull() == 1
     assert pushed.sql("SELECT * FROM graft_tags") == []
     assert pushed.column("SELECT name FROM graft_volumes") == ["app.db"]
@@ -169,6 +174,60 @@ def test_tag_older_than_the_retained_history_is_still_shown(pushed, serve):
     assert site.rows("/app-at-1/t") == [{"rowid": 1, "x": 1}]
 
 
+def test_version_that_only_a_fork_keeps_has_no_link_or_button(pushed, serve):
+    pushed.graft("fork", "staging.db")
+    pushed.publish("UPDATE t SET x = 2")
+    pushed.graft("gc", "retain=0")
+    reply = serve().get("/-/graft/app", cookie=ADMIN)
+    assert versions_on(reply) == [2, 1]
+    row = reply.text.partition('<li id="v1"')[2].partition("</li>")[0]
+    assert not re.search("<a |<form", row)
+    assert "staging.db" in row
+    assert "Only a fork keeps its pages" in row
+
+
+def test_version_that_only_a_tag_keeps_can_be_tagged_forked_and_restored(pushed, serve):
+    pushed.graft("tag", "launch")
+    pushed.publish("UPDATE t SET x = 2")
+    pushed.graft("gc", "retain=0")
+    site = serve(permissions={"graft-manage": True})
+    asked = site.get("/-/graft/app/confirm-restore?version=1")
+    assert "Restore version 1 of app?" in asked.text
+    for action in ("tag", "fork", "restore"):
+        site.post(f"/-/graft/app/{action}", {"name": "again", "version": 1})
+    assert pushed.column("SELECT name FROM graft_tags ORDER BY 1") == ["again", "launch"]
+    assert pushed.column("SELECT parent_version FROM graft_volumes WHERE name = 'again'") == [1]
+    assert site.rows("/app/t") == [{"rowid": 1, "x": 1}]
+
+
+def test_untag_warns_when_the_version_would_be_lost(pushed, serve):
+    pushed.graft("tag", "launch")
+    pushed.graft("tag", " spaced ")
+    pushed.publish("UPDATE t SET x = 2")
+    pushed.graft("tag", "newest")
+    pushed.graft("gc", "retain=0")
+    site = serve(permissions={"graft-manage": True})
+
+    def warns(name):
+        reply = site.get(f"/-/graft/app/confirm-untag?name={name}")
+        assert "Remove the tag “" in reply.text
+        return "can never be opened" in reply.text
+
+    assert not warns("newest")
+    assert not warns("launch")
+    site.post("/-/graft/app/untag", {"name": " spaced "})
+    assert pushed.column("SELECT name FROM graft_tags ORDER BY 1") == ["launch", "newest"]
+    assert warns("launch")
+
+
+def test_confirming_what_does_not_exist_leads_back_to_the_timeline(pushed, serve):
+    site = serve()
+    for query in ("", "?version=9&name=x", "?version=%00&name=%00", "?version=%C2%B2&before=-1"):
+        for action in ("restore", "untag"):
+            reply = site.get(f"/-/graft/app/confirm-{action}{query}", cookie=ADMIN)
+            assert versions_on(reply) == [1], (action, query)
+
+
 def test_past_version_that_cannot_be_read_does_not_break_the_site(db, lab, serve):
     db.fill(2)
     db.push()
@@ -187,6 +246,27 @@ def test_root_manages_by_default_unless_the_volume_is_read_only(pushed, serve):
     assert "graft-restore" in site.get("/-/graft/app", cookie=root).text
     assert "graft-restore" not in site.get("/-/graft/app", cookie=ADMIN).text
     assert "graft-restore" not in site.get("/-/graft/frozen", cookie=root).text
+    assert "confirm-restore" in site.get("/app-at-1", cookie=root).text
+    assert "confirm-restore" not in site.get("/frozen-at-1", cookie=root).text
+    assert "which you do not have" in site.get("/-/graft/app", cookie=ADMIN).text
+    assert "served read-only" in site.get("/-/graft/frozen", cookie=root).text
+
+
+def test_configuration_in_the_guide_gives_root_the_buttons(laptop, server, datasette_command):
+    laptop.connect("shop.db").publish("CREATE TABLE t(x)")
+    guide = (ROOT / "docs" / "guides" / "datasette.md").read_text()
+    samples = re.findall(r"```yaml\n(.*?) *```", guide, re.DOTALL)
+    assert len(samples) == 2
+    text = "".join(map(textwrap.dedent, samples))
+    command = datasette_command({})
+    # Datasette reads YAML from a file of any name.
+    config = server.dir / "config.json"
+    config.write_text(text.replace("s3://bucket/prefix", server.options["remote"]))
+
+    with closing(Site(server, command)) as site:
+        for actor in ("actor=root", ADMIN):
+            assert "graft-restore" in site.get("/-/graft/shop", cookie=actor).text, actor
+        assert site.get("/-/graft/shop").status == 403
 
 
 def test_mistake_in_the_configuration_stops_startup_and_is_named(pushed, server, datasette_command):

@@ -1,6 +1,7 @@
 """The Datasette plugin's page, clicked through in headless Chromium."""
 
 import pytest
+from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 
 from harness import wait_until
@@ -13,6 +14,15 @@ MARKUP = "<img src=x onerror=\"document.title='ran'\">&'</script>"
 def chromium(tmp_path_factory):
     with start_browser(tmp_path_factory.mktemp("chromium")) as browser:
         yield browser
+
+
+@pytest.fixture
+def phone(chromium):
+    """The browser, with a screen that is 320 px wide."""
+    screen = {"width": 320, "height": 600, "deviceScaleFactor": 1, "mobile": False}
+    chromium.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    yield chromium
+    chromium.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
 
 
 class Page:
@@ -30,10 +40,30 @@ class Page:
         return [found.text for found in self.browser.find_elements(By.CSS_SELECTOR, selector)]
 
     def follow(self, selector):
+        self.leave_by(self.find(selector).click)
+
+    def leave_by(self, step):
         self.browser.execute_script("window.isOld = true")
-        self.find(selector).click()
+        step()
         loaded = "return !window.isOld && document.readyState == 'complete'"
         wait_until(lambda: self.browser.execute_script(loaded), "the next page loads")
+
+    def type(self, *keys):
+        ActionChains(self.browser).send_keys(*keys).perform()
+
+    def box(self, selector):
+        script = "return arguments[0].getBoundingClientRect().toJSON()"
+        return self.browser.execute_script(script, self.find(selector))
+
+    def is_in_view(self, selector):
+        box = self.box(selector)
+        return box["top"] >= 0 and box["bottom"] <= self.browser.execute_script(
+            "return innerHeight"
+        )
+
+    def scrolls_sideways(self):
+        script = "const page = document.documentElement; return page.scrollWidth > page.clientWidth"
+        return self.browser.execute_script(script)
 
     def press(self, action, version, name=None):
         self.find(f"#v{version} summary").click()
@@ -88,8 +118,10 @@ def test_buttons_push_tag_fork_and_restore(pushed, server, serve, chromium):
     assert server.connect("trial.db").value("SELECT x FROM t") == 2
     page.press("fork", 1, "trial.db")
     assert "already" in page.find(".message-error").text
+    page.type(Keys.ESCAPE)
 
     page.press("restore", 1)
+    page.follow(".graft-restore")
     assert page.texts("#v3 .graft-label") == ["current", "restores 1"]
     assert site.rows("/app/t") == [{"rowid": 1, "x": 1}]
     assert pushed.pull() == 3
@@ -107,6 +139,117 @@ def test_names_are_shown_as_text(pushed, serve, chromium):
     assert page.texts("h1") == [f"{MARKUP}: sync and history"]
     assert page.texts("#v2 .graft-label b, #v2 code") == [MARKUP] * 3
     assert page.texts("img") == []
+    page.press("untag", 2)
+    assert page.texts("h1") == [f"Remove the tag “{MARKUP}” from version 2 of {MARKUP}?"]
+    assert page.texts("img") == []
+    page.follow(".graft-untag")
+    assert page.texts(".message-info") == [f"Removed the tag {MARKUP} from version 2."]
     page.follow("#v1 .graft-version")
     assert MARKUP in page.find(".graft-banner").text
     assert page.texts("img") == []
+
+
+def test_time_copied_from_a_page_opens_the_version_that_it_belongs_to(pushed, serve, chromium):
+    pushed.publish("UPDATE t SET x = 2")
+    pushed.publish("UPDATE t SET x = 3")
+    page = Page(chromium, serve(), "/-/graft/app")
+    for version in (1, 2, 3):
+        time = page.find(f"#v{version} time").text
+        page.find("[name=at]").send_keys(time)
+        page.follow(".graft-heading button")
+        assert page.find(".graft-banner").text.startswith(
+            f"This is version {version} of app, from {time}."
+        )
+        page.follow(".graft-banner a")
+
+
+def test_past_version_leads_to_its_restore_which_asks_first(pushed, serve, chromium):
+    pushed.publish("UPDATE t SET x = 2")
+    site = serve()
+    page = Page(chromium, site, "/app-at-1/t")
+    page.follow(".graft-banner a[href*=restore]")
+    assert page.texts("h1") == ["Restore version 1 of app?"]
+    page.follow(".graft-cancel")
+    page.press("restore", 1)
+    assert page.texts("h1") == ["Restore version 1 of app?"]
+    assert pushed.pull() == 2
+
+    page.follow(".graft-restore")
+    assert pushed.pull() == 3
+    assert site.rows("/app/t") == [{"rowid": 1, "x": 1}]
+
+
+def test_actions_return_to_their_row_and_show_the_outcome_there(pushed, serve, chromium):
+    for version in range(2, 46):
+        pushed.publish("UPDATE t SET x = ?", version)
+    page = Page(chromium, serve(), "/-/graft/app")
+    page.follow("[rel=next]")
+    versions = page.texts(".graft-version")
+
+    def assert_is_back(message):
+        assert page.texts(".graft-version") == versions
+        assert page.find("#v7 [class^=message]").text.startswith(message)
+        assert page.is_in_view("#v7 [class^=message]")
+
+    page.press("tag", 7, "seven")
+    assert page.texts(".graft-version") == versions
+    assert_is_back("Tagged version 7")
+    page.press("fork", 7, "app.db")
+    assert_is_back("Cannot fork")
+    page.follow("#v7 .graft-untag")
+    page.follow(".graft-untag")
+    assert_is_back("Removed the tag seven")
+    page.press("restore", 7)
+    page.follow(".graft-restore")
+    assert_is_back("Restored version 7 as version 46")
+    page.find("[name=at]").send_keys("no-such-tag")
+    page.follow(".graft-heading button")
+    assert page.texts(".graft-version") == versions
+
+    page.follow("#v7 .graft-version")
+    page.follow(".graft-banner a")
+    assert page.is_in_view("#v7")
+    page.follow("[rel=prev]")
+    assert page.texts(".graft-version")[-1] == "Version 8"
+
+
+def test_actions_panel_names_its_version_and_covers_no_row(pushed, serve, chromium):
+    pushed.publish("UPDATE t SET x = 2")
+    page = Page(chromium, serve(), "/-/graft/app")
+    page.find("#v2 summary").click()
+    assert page.box("#v2 .graft-actions")["bottom"] <= page.box("#v1")["top"]
+    assert page.find("#v2 .graft-actions").text.startswith("Actions for version 2")
+    assert page.find("#v2 summary").accessible_name == "Actions for version 2"
+
+
+def test_actions_panel_is_opened_used_and_closed_from_the_keyboard(pushed, serve, chromium):
+    page = Page(chromium, serve(), "/-/graft/app")
+    page.find("#v1 summary").send_keys(Keys.ENTER)
+    page.type(Keys.TAB, "first")
+    assert page.find("#v1 .graft-actions").is_displayed()
+    page.type(Keys.ESCAPE)
+    assert page.find("#v1 details").get_attribute("open") is None
+    assert chromium.switch_to.active_element == page.find("#v1 summary")
+
+    page.leave_by(lambda: page.type(Keys.ENTER, Keys.TAB, Keys.END, Keys.ENTER))
+    assert pushed.column("SELECT name FROM graft_tags") == ["first"]
+    page.type(Keys.TAB)
+    assert chromium.switch_to.active_element == page.find("#v1 .graft-version")
+
+
+def test_pages_fit_a_screen_320_px_wide(pushed, serve, phone):
+    long_name = "W" * 60
+    pushed.publish(f"CREATE TABLE {long_name}(x)")
+    pushed.graft("tag", long_name)
+    page = Page(phone, serve(), "/-/graft/app")
+    page.find("#v2 summary").click()
+    panel = page.box("#v2 .graft-actions")
+    for action in ("tag", "fork", "restore"):
+        assert panel["left"] < page.box(f"#v2 .graft-{action}")["right"] < panel["right"] <= 320
+    assert not page.scrolls_sideways()
+
+    page.follow("#v2 .graft-untag")
+    assert not page.scrolls_sideways()
+    page.follow(".graft-cancel")
+    page.press("restore", 1)
+    assert not page.scrolls_sideways()
