@@ -93,8 +93,8 @@ def test_a_read_ahead_that_fails_does_not_fail_the_query_that_catches_up_with_it
     def refuse_the_second_segment_at_first(verb, key):
         if verb == "GET" and "/segments/" in key:
             requests[key] += 1
-            # A refused read is made twice.
-            if list(requests).index(key) == 1 and requests[key] <= 2:
+            # It is read ahead in two parts, and a refused read is made twice.
+            if list(requests).index(key) == 1 and requests[key] <= 4:
                 time.sleep(1)
                 return "400"
 
