@@ -17,6 +17,8 @@ pub(crate) use proto::segment::SegmentKind;
 pub(crate) const FRAME_BYTES: u32 = 128 << 10;
 /// The most bytes of pages in a segment, before compression.
 pub(crate) const SEGMENT_BYTES: u32 = 8 << 20;
+/// A commit of up to this many bytes of pages carries them inside its own object.
+pub(crate) const INLINE_BYTES: usize = 256 << 10;
 /// No valid segment takes more, whatever its pages hold.
 pub(crate) const MAX_STORED_SEGMENT_BYTES: u32 = 2 * SEGMENT_BYTES;
 

@@ -4,16 +4,13 @@ use crate::{
     Result,
     format::{
         Cipher, Extent, Origin, PageMap, Segment, SegmentId, Source, VolumeId,
-        segment::{Digest, SEGMENT_BYTES, SegmentKind},
+        segment::{Digest, INLINE_BYTES, SEGMENT_BYTES, SegmentKind},
     },
     platform::Platform,
     store::Remote,
 };
 use bytes::Bytes;
 use std::sync::Arc;
-
-/// A commit of up to this many bytes of pages carries them inside its own object.
-const INLINE_BYTES: usize = 256 << 10;
 
 /// Where a commit's pages go: inside it if they are few.
 pub(crate) fn segment_kind_for(platform: &Platform, pages: usize, page_size: u32) -> SegmentKind {

@@ -10,6 +10,7 @@ use super::{
 use crate::{
     Error, ErrorKind, Result,
     error::{err, lock},
+    format::segment::INLINE_BYTES,
     local::{Guard, Lock, PageLog, State},
 };
 use bytes::Bytes;
@@ -19,6 +20,18 @@ use std::sync::Arc;
 static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
 /// The most room that is made ahead of need.
 const MAX_PADDING_BYTES: u64 = 1 << 20;
+
+impl State {
+    /// The room that is kept past the end of the log, so that a push can be recorded on a full disk. That takes
+    /// two records, each with the base's commit and one with the new commit too. `more_pages` are about to be added.
+    pub(super) fn headroom(&self, more_pages: u64, page_size: u32) -> u64 {
+        /// For each page in the new commit's map, which may be a run of its own.
+        const MAP_BYTES: u64 = 32;
+        let pages = self.pages_held() + more_pages;
+        let inline_bytes = (pages * u64::from(page_size)).min(INLINE_BYTES as u64);
+        (16 << 10) + 4 * self.replica.commit.len() as u64 + pages * MAP_BYTES + inline_bytes
+    }
+}
 
 /// The right to add to the log. While it is held, the log does not change.
 pub(super) struct Appender<'a> {
@@ -115,15 +128,16 @@ impl PageLog {
         Ok(())
     }
 
-    /// Makes sure of room for `bytes` more, so that a commit that has been prepared cannot fail for it.
-    pub(super) fn reserve(&self, bytes: u64, sync: bool) -> Result<()> {
-        let wanted = || self.shared.end.get().max(self.shared.published.tail()) + bytes;
+    /// Makes sure of room for `bytes` more, so that a commit that has been prepared cannot fail for it, and for
+    /// `headroom` past that.
+    pub(super) fn reserve(&self, bytes: u64, headroom: u64, sync: bool) -> Result<()> {
+        let wanted = || self.shared.end.get().max(self.shared.published.tail()) + bytes + headroom;
         if wanted() <= self.shared.allocated.get() {
             return Ok(());
         }
         let appender = self.appender()?;
         let (log, wanted) = (appender.state()?.log.clone(), wanted());
-        let from = self.shared.allocated.get().max(wanted - bytes).min(wanted - 1);
+        let from = self.shared.allocated.get().max(wanted - bytes - headroom).min(wanted - 1);
         let mut to = (wanted + (wanted / 4).min(MAX_PADDING_BYTES)).next_multiple_of(ZEROS.len() as u64);
         // Before a small synced commit, pad with written zeros. Syncing blocks that were written before needs
         // no file system journal commit, which is most of the cost. Write the zeros in small pieces: Linux
@@ -142,6 +156,15 @@ impl PageLog {
         Ok(())
     }
 
+    /// Takes back the room for a push after the file has been cut, if the disk has it. No one else may be appending.
+    pub(super) fn restore_headroom(&self, state: &State) {
+        let (from, to) =
+            (self.shared.allocated.get(), self.shared.end.get() + state.headroom(0, state.page_size));
+        if state.unpushed() > 0 && from < to && state.log.file.allocate(from..to).is_ok() {
+            self.shared.allocated.set(to);
+        }
+    }
+
     /// Gives back the room taken by pages that were spilled and never committed. The caller holds
     /// the writer's lock and has no use for them.
     pub fn drop_spilled(&self) {
@@ -155,7 +178,7 @@ impl PageLog {
             self.shared.end.set(self.shared.published.tail());
             let appender = self.take_over(guard)?;
             let state = appender.state()?;
-            appender.cut(&state.log, state.tail)
+            appender.cut(&state.log, state.tail).inspect(|()| self.restore_headroom(&state))
         };
         // Left in place they are harmless, and compaction drops them.
         let _ = cut();
@@ -243,6 +266,7 @@ impl Appender<'_> {
                 crate::testing::Race::FailedWriteMayBeWhole.mark();
             }
             let undone = harmless || cut.and_then(|()| self.sync(&state.log, offset)).is_ok();
+            self.log.restore_headroom(&state);
             return Err(failure(error, undone));
         }
         shared.allocated.set(end.max(shared.allocated.get()));

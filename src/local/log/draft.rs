@@ -262,10 +262,9 @@ impl Draft {
         if self.spilled.is_some() {
             self.write_back(log)?;
         }
-        log.reserve(
-            self.buffer.len() as u64 + self.len() * CommitMeta::PAGE_BYTES as u64 + MARGIN_BYTES,
-            sync,
-        )
+        let bytes = self.buffer.len() as u64 + self.len() * CommitMeta::PAGE_BYTES as u64 + MARGIN_BYTES;
+        let headroom = log.current()?.headroom(self.len(), self.page_size);
+        log.reserve(bytes, headroom, sync)
     }
 
     #[cfg(test)]

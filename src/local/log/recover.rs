@@ -73,6 +73,7 @@ impl PageLog {
         self.shared.durable.set(log.salt, durable.min(tail));
         self.shared.end.set(tail);
         self.shared.allocated.set(len);
+        self.restore_headroom(&state);
         self.shared.unindexed.set(replayed);
         self.shared.moving.set(false);
         // `Unpublished` stays: a record that was cut off without a sync may still be on the disk.

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from harness import SqlError
+from harness import SqlError, with_remote
 from harness.small_disk import SmallDisk
 
 
@@ -68,3 +68,20 @@ def test_transaction_over_two_databases_fails_in_both(laptop, disk, synchronous)
     assert failure.value.code == sqlite3.SQLITE_FULL
     assert laptop.connect().digest() == db.digest() == before
     assert db.value("SELECT count(*) FROM other.t") == 0
+
+
+@with_remote("lab")
+@pytest.mark.parametrize("row_bytes", [100, 20_000, 10_000_000], ids=["small", "large", "spilling"])
+def test_a_backlog_is_pushed_from_a_full_disk(laptop, server, disk, lab, row_bytes):
+    db = laptop.connect(disk.dir / "app.db")
+    db.publish("CREATE TABLE t(x)")
+    db.sql("INSERT INTO t VALUES (randomblob(?))", min(row_bytes, 500_000))
+    disk.fill(db.process.pid)
+    committed, _ = insert_until_refused(db, row_bytes)
+    # Whatever the failed transaction gave back is taken by someone else.
+    disk.fill(db.process.pid)
+
+    db.push()
+
+    assert db.status()["state"] == "synced"
+    assert server.connect().value("SELECT count(*) FROM t") == 1 + committed
