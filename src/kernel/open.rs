@@ -5,7 +5,7 @@
 //! opens need no network.
 
 use super::{
-    background::{exit, warning::warn_of_twin},
+    background::{exit, warning::warn_of_same_volume},
     context::{
         Database, Registry, Runtime, Session, Task,
         health::{self, DOWN_PATIENCE},
@@ -27,7 +27,7 @@ use crate::{
 use futures::TryFutureExt;
 use std::{
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
@@ -199,7 +199,7 @@ impl Opening {
         }
         self.config.is_named_by_path = self.config.name.is_none();
         self.config.name = Some(replica.control.name.clone());
-        self.warn_if_twin(&db, &remembered);
+        self.warn_if_same_volume(&db, &remembered);
         let remote = self.runtime.remote(remembered, &self.config, db.meter.clone());
         Ok(Arc::new(Session {
             db,
@@ -212,24 +212,25 @@ impl Opening {
     }
 
     /// Warns if another path that is open in this process is the same volume, only because its file has the same name.
-    fn warn_if_twin(&self, db: &Arc<Database>, remote: &Location) {
-        if !self.config.is_named_by_path || self.runtime.platform.is_simulated {
+    fn warn_if_same_volume(&self, db: &Arc<Database>, remote: &Location) {
+        if !self.config.is_named_by_path || db.memory.has_warned_of_same_volume.load(Relaxed) {
             return;
         }
-        let is_twin = |other: &Arc<Session>| {
+        let is_same_volume = |other: &Arc<Session>| {
             other.config.is_named_by_path
                 && other.config.name == self.config.name
                 && *other.remote.location == *remote
                 && !Arc::ptr_eq(&other.db, db)
         };
-        if let Some(twin) = self.registry.sessions().iter().flat_map(|open| open.all()).find(is_twin) {
-            let folder = twin.db.log.dir.path();
-            let (path, twin) = (self.path.clone(), marker::path_of(folder).unwrap_or(folder).to_owned());
+        if let Some(other) = self.registry.sessions().iter().flat_map(|open| open.all()).find(is_same_volume)
+        {
+            let folder = other.db.log.dir.path();
+            let (path, other) = (self.path.clone(), marker::path_of(folder).unwrap_or(folder).to_owned());
             let (db, name) = (db.clone(), self.config.name_of(&path));
             let _ = self
                 .runtime
                 .spawn(async move {
-                    warn_of_twin(&db, &path, &twin, &name);
+                    warn_of_same_volume(&db, &path, &other, &name);
                     Ok(())
                 })
                 .wait();

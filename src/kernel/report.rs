@@ -47,6 +47,8 @@ pub struct Status {
     pub state: SyncState,
     /// Local transactions that the remote lacks.
     pub unpushed: u64,
+    /// The age of the oldest of them. 0 if there is none.
+    pub lag_seconds: f64,
     /// The machine that has the turn to write, as far as this one knows.
     pub writer: Option<String>,
     /// If it has diverged, the fork that its local transactions replicate to.

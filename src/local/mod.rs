@@ -26,5 +26,5 @@ pub(crate) use log::inspect;
 pub(crate) use log::page_log::PageLog;
 pub(crate) use log::replica::{SyncPhase, Update};
 pub(crate) use log::state::State;
-pub(crate) use shared::{Number, Shared};
+pub(crate) use shared::{Number, Setbacks, Time};
 pub(crate) use uploads::UploadList;

@@ -54,7 +54,12 @@ pub(crate) struct Shared {
     /// Set from the writing of a record until it is published or removed. If it stays set, a whole
     /// record may lie past the end of the log, where recovery would take it up.
     pub(super) unpublished: Flag,
-    _spare: [Number; 8],
+    /// Background rounds, and checkpoints or collections, that have failed for any reason.
+    pub sync_setbacks: Setbacks,
+    pub maintenance_setbacks: Setbacks,
+    /// When the remote was last checked for the objects that the base needs.
+    pub audited_at: Time,
+    _spare: [Number; 3],
     /// A length that was written. It holds until the machine restarts.
     pub(super) written: LengthMark,
     /// A length that was synced. It always holds.
@@ -62,6 +67,22 @@ pub(crate) struct Shared {
     /// The boot and the file that `turn` was written for. With any other, its times mean nothing.
     pub(super) turn_owner: Number,
     pub turn: SharedTurn,
+    /// The process that holds each lock, or 0. It is only for telling whether that process is stopped.
+    pub(super) lock_holders: [Number; 8],
+}
+
+/// How many times in a row some work has failed, and when it last did.
+#[repr(C)]
+pub(crate) struct Setbacks {
+    pub count: Number,
+    pub last_at: Time,
+}
+
+impl Setbacks {
+    pub fn add(&self, now_ms: i64) {
+        self.last_at.set(now_ms);
+        self.count.add(1);
+    }
 }
 
 const _: () = assert!(offset_of!(Shared, unpublished) == 19 * 8 && offset_of!(Shared, turn_owner) == 32 * 8);

@@ -6,25 +6,25 @@
 
 use super::{
     subscription::Subscription,
-    warning::{warn_of_divergence, warn_of_unpushed},
+    warning::{warn_of_divergence, warn_of_stopped_process, warn_of_unpushed},
 };
 use crate::{
-    ErrorKind, Result,
+    Error, ErrorKind, Result,
     kernel::{
         context::{
-            Session,
+            Database, Session,
             health::{self, DOWN_PATIENCE},
         },
         ops::{checkpoint, gc},
         sync::{divergence::divergence, pull, push, turn::wait},
     },
-    local::{Lock, Shared, SyncPhase},
+    local::{Lock, Number, Setbacks, SyncPhase, Time},
     store::Backoff,
     volume::{checkpoint::is_due as is_checkpoint_due, poll::PollDepth},
 };
 use std::{
     pin::pin,
-    sync::{Arc, Weak},
+    sync::{Arc, Weak, atomic::Ordering::Relaxed},
     time::Duration,
 };
 use tokio::time::timeout;
@@ -63,8 +63,12 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
     }
     if session.config.pushes_unasked() {
         warn_of_divergence(db)?;
+        warn_of_stopped_process(db)?;
     }
-    if shared.failed_at.age(db.clock()) < backoff(shared, interval) {
+    let Setbacks { count, last_at } = &shared.sync_setbacks;
+    if is_backing_off(&session, &shared.failures, &shared.failed_at)
+        || is_backing_off(&session, count, last_at)
+    {
         return Ok(());
     }
     let state = session.state()?;
@@ -83,7 +87,8 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
     // one interval.
     let due = interval * 3 / 4;
     if needs_rescue || (unsent && diverged.is_none() && session.config.pushes_unasked()) {
-        let is_due = || shared.pushed_at.age(db.clock()) >= due;
+        let is_ours = should_push_here(&session)?;
+        let is_due = || is_ours && shared.pushed_at.age(db.clock()) >= due;
         if is_due() {
             wait::to_push(&session).await?;
         } else {
@@ -97,7 +102,7 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
             // Reported before the lock is released, for whoever is waiting for it.
             match pushed {
                 Ok(_) => health::note_success(&db.log),
-                Err(error) => db.report(&error),
+                Err(error) => note_setback(db, &error),
             }
             drop(guard);
             warn_of_divergence(db)?;
@@ -120,22 +125,41 @@ async fn round(session: Arc<Session>, announced: bool) -> Result<()> {
                 Ok(_) => health::note_success(&db.log),
                 // A write is open. The next poll will do, and it need not wait for the idle period.
                 Err(error) if error.kind() == ErrorKind::Busy => shared.used.set(true),
-                Err(error) => return Err(error),
+                Err(error) => note_setback(db, &error),
             }
         }
     }
-    if session.config.pushes_unasked() && shared.failures.get() == 0 && is_maintenance_due(&session)? {
+    let Setbacks { count, last_at } = &shared.maintenance_setbacks;
+    let is_well = shared.failures.get() == 0 && !is_backing_off(&session, count, last_at);
+    if session.config.pushes_unasked() && is_well && is_maintenance_due(&session)? {
         drop(session.with_remote(|remote| remote.patient = true).run(maintenance));
     }
     Ok(())
 }
 
-/// How long to leave a failing remote alone. It doubles with each failure, with jitter.
-fn backoff(shared: &Shared, interval: Duration) -> Duration {
+/// Whether to leave failing work alone for now. The pause doubles with each failure, with jitter.
+fn is_backing_off(session: &Session, failures: &Number, last_at: &Time) -> bool {
+    let interval = session.config.interval;
     let backoff = Backoff { first: interval, longest: interval.saturating_mul(32).min(LONGEST_BACKOFF) };
     // Taken from the time of the failure, so that it holds still from tick to tick.
-    let jitter = (shared.failed_at.get().rem_euclid(64)) as f64 / 64.0;
-    backoff.pause(shared.failures.get(), jitter)
+    let jitter = (last_at.get().rem_euclid(64)) as f64 / 64.0;
+    last_at.age(session.db.clock()) < backoff.pause(failures.get(), jitter)
+}
+
+fn note_setback(db: &Database, error: &Error) {
+    db.report(error);
+    // These come of another writer's work. A rescue that fails is counted where it does.
+    if !matches!(error.kind(), ErrorKind::Diverged | ErrorKind::Stale | ErrorKind::Busy) {
+        db.log.shared.sync_setbacks.add(db.now_ms());
+    }
+}
+
+/// A process that only reads, such as a shell, may be stopped at any moment, and would hold up the push. So it
+/// leaves that to the one that wrote, until that one is late.
+fn should_push_here(session: &Session) -> Result<bool> {
+    let db = &session.db;
+    let is_late = db.lag()?.is_none_or(|lag| lag >= session.config.interval * 2);
+    Ok(db.wrote.load(Relaxed) || is_late || db.log.locks.is_alone())
 }
 
 /// Only a client that has pushed maintains the volume.
@@ -151,13 +175,20 @@ fn is_maintenance_due(session: &Session) -> Result<bool> {
 
 /// Collects garbage even if the checkpoint fails.
 async fn maintenance(session: Arc<Session>) -> Result<()> {
-    match (checkpoint::if_due(&session).await, gc::if_due(&session).await) {
+    let outcome = match (checkpoint::if_due(&session).await, gc::if_due(&session).await) {
         (Err(first), Err(second)) => {
             session.db.report(&first);
             Err(second)
         }
         (checkpointed, collected) => checkpointed.and(collected),
+    };
+    let setbacks = &session.db.log.shared.maintenance_setbacks;
+    if outcome.is_ok() {
+        setbacks.count.set(0)
+    } else {
+        setbacks.add(session.db.now_ms())
     }
+    outcome
 }
 
 #[cfg(feature = "cli")]

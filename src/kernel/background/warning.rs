@@ -1,7 +1,7 @@
 //! Telling the person who runs the program, on standard error, when data is at risk and when that ends.
 
-use crate::{Error, Result, error::lock, kernel::context::Database, platform::stderr};
-use std::{path::Path, sync::atomic::Ordering::Relaxed};
+use crate::{Error, Result, error::lock, kernel::context::Database, local::Lock, platform::stderr};
+use std::{path::Path, sync::atomic::Ordering::Relaxed, time::Duration};
 
 fn say(db: &Database, text: &str) {
     if !db.runtime.platform.is_simulated {
@@ -32,12 +32,27 @@ pub(super) fn warn_of_unpushed(db: &Database, failure: Option<&Error>) -> Result
     Ok(())
 }
 
-pub(in crate::kernel) fn warn_of_twin(db: &Database, path: &Path, twin: &Path, name: &str) {
-    if !db.memory.has_twin.swap(true, Relaxed) {
+/// Reports that a stopped process has kept commits from being pushed for a few seconds, and the end of that.
+pub(super) fn warn_of_stopped_process(db: &Database) -> Result<()> {
+    const PATIENCE: Duration = Duration::from_secs(3);
+    let stopped =
+        || [Lock::Sync, Lock::Append].into_iter().find_map(|lock| db.log.locks.stopped_holder(lock));
+    let obstacle = db.lag()?.filter(|&lag| lag >= PATIENCE).and_then(|_| stopped());
+    let name = &db.state()?.replica.control.name;
+    match (db.memory.is_held_up.swap(obstacle.is_some(), Relaxed), obstacle) {
+        (false, Some(error)) => say(db, &format!("{name:?} is not being replicated: {error}")),
+        (true, None) => say(db, &format!("{name:?} is no longer held up by a stopped process")),
+        _ => {}
+    }
+    Ok(())
+}
+
+pub(in crate::kernel) fn warn_of_same_volume(db: &Database, path: &Path, other: &Path, name: &str) {
+    if !db.memory.has_warned_of_same_volume.swap(true, Relaxed) {
         say(
             db,
             &format!(
-                "{path:?} and {twin:?} are both the volume {name:?}, so each will have the other's rows. To keep \
+                "{path:?} and {other:?} are both the volume {name:?}, so each will have the other's rows. To keep \
                  databases apart by their folders, set the option `root`. If this is meant, give `name`"
             ),
         );

@@ -12,9 +12,12 @@ use crate::{
     store::Meter,
     volume::{Head, Progress},
 };
-use std::sync::{
-    Arc, Mutex,
-    atomic::{AtomicBool, AtomicU64, Ordering},
+use std::{
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+    time::Duration,
 };
 use tokio::sync::Notify;
 
@@ -58,8 +61,10 @@ pub(crate) struct ProcessMemory {
     pub warning: Mutex<Option<String>>,
     /// Whether it has said that a close left commits unpushed, and not yet that they have been pushed.
     pub has_left_commits: AtomicBool,
+    /// Whether it has said that a stopped process holds up the push, and not yet that this has ended.
+    pub is_held_up: AtomicBool,
     /// Whether it has said that another path is the same volume.
-    pub has_twin: AtomicBool,
+    pub has_warned_of_same_volume: AtomicBool,
 }
 
 /// How many bytes of pages the long transfers in this process have to move, and have moved.
@@ -110,6 +115,12 @@ impl Database {
 
     pub fn state(&self) -> Result<Arc<State>> {
         self.log.current()
+    }
+
+    /// The age of the oldest unpushed commit, if there is one.
+    pub fn lag(&self) -> Result<Option<Duration>> {
+        let age_ms = self.state()?.unpushed_since_ms.map(|since_ms| self.now_ms().saturating_sub(since_ms));
+        Ok(age_ms.map(|age_ms| Duration::from_millis(age_ms.try_into().unwrap_or(0))))
     }
 
     /// Makes a change to the replica state that cannot fail, and leaves the content as it is.

@@ -7,7 +7,7 @@ use crate::{
 use futures::future::{BoxFuture, Shared};
 use std::{
     collections::BTreeMap,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, atomic::AtomicU64},
 };
 
 pub(crate) type Download = Shared<BoxFuture<'static, Result<Arc<Downloaded>>>>;
@@ -17,6 +17,8 @@ pub(crate) struct Downloads {
     pub in_flight: Mutex<BTreeMap<(SegmentId, u32), Download>>,
     /// The last content found to point at collected segments, and its replacement.
     pub relocated: Mutex<Option<(Arc<Content>, Arc<Content>)>>,
+    /// Until then, on the steady clock, no download waits for another process, since one did so in vain.
+    pub impatient_until: AtomicU64,
 }
 
 /// The result of a download. It may leave out frames that another process cached meanwhile.

@@ -77,6 +77,7 @@ pub(crate) fn clear_waiting(log: &PageLog) {
 
 /// Notes that background sync works. An error of another kind stays, since the user may not have seen it yet.
 pub(crate) fn note_success(log: &PageLog) {
+    log.shared.sync_setbacks.count.set(0);
     log.shared.failures.set(0);
     if log.shared.error_stamp.get() & TRANSIENT != 0 {
         log.shared.error_stamp.set(0);
@@ -85,6 +86,7 @@ pub(crate) fn note_success(log: &PageLog) {
 
 /// Notes that a sync that the user asked for has worked, which clears any error.
 pub(crate) fn clear(log: &PageLog) {
+    log.shared.sync_setbacks.count.set(0);
     log.shared.failures.set(0);
     log.shared.error_stamp.set(0);
 }

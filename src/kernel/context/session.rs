@@ -104,7 +104,7 @@ impl Session {
                 return Err(reported.unwrap_or_else(|| self.remote.timed_out(None)));
             }
             let has_advanced = std::mem::replace(&mut progress, log.shared.progress.get()) != progress;
-            if guard.is_ok() || !has_advanced {
+            if guard.is_ok() || !has_advanced || log.locks.stopped_holder(lock).is_some() {
                 return Ok((guard?, self.following()?));
             }
         }

@@ -30,6 +30,7 @@ pub(crate) fn status(snapshot: &Snapshot) -> Result<Status> {
         remote_version: replica.newest.0.max(snapshot.version()),
         state,
         unpushed,
+        lag_seconds: db.lag()?.unwrap_or_default().as_secs_f64(),
         writer: lease::holder(&snapshot.state)?,
         rescue_fork: snapshot.state.rescue_fork().map(str::to_owned),
         pages: snapshot.page_count(),
@@ -38,7 +39,9 @@ pub(crate) fn status(snapshot: &Snapshot) -> Result<Status> {
         sync: session.config.sync,
         encrypted: replica.control.encryption.is_some(),
         last_sync: (confirmed_ms != 0).then(|| format_time(confirmed_ms)),
-        last_error: db.last_error().or_else(|| divergence(&snapshot.state).map(|error| error.to_string())),
+        last_error: (db.log.locks.any_stopped_holder().map(|error| error.to_string()))
+            .or_else(|| db.last_error())
+            .or_else(|| divergence(&snapshot.state).map(|error| error.to_string())),
         requests: traffic.requests(),
         traffic,
     })

@@ -19,7 +19,12 @@ use crate::{
 };
 use bytes::Bytes;
 use futures::FutureExt;
-use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    ops::Range,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 use tokio::time::{Instant, sleep};
 
 /// Up to this many unwanted frames are downloaded to save a request.
@@ -28,6 +33,8 @@ const MAX_GAP_FRAMES: u32 = 2;
 const MAX_FRAMES_IN_FLIGHT: usize = 1024;
 /// How long to leave a download to the process that started it.
 const OTHERS_PATIENCE: Duration = Duration::from_secs(2);
+/// After waiting for one in vain, this process waits for none for this long. The other may have been stopped.
+const IMPATIENT_MS: u64 = 30_000;
 
 /// Frames of one segment to download together.
 struct Run {
@@ -163,6 +170,7 @@ async fn download(
 /// Waits a little for any other process that is downloading `run`, and trims what is now cached.
 async fn wait_for_others(snapshot: &Snapshot, run: &mut Run) -> Result<Option<Guard>> {
     let (session, db) = (&snapshot.session, &snapshot.session.db);
+    let is_patient = || db.clock().steady_ms() >= db.downloads.impatient_until.load(Relaxed);
     let deadline = Instant::now() + OTHERS_PATIENCE.min(session.config.timeout / 4);
     let guard = loop {
         match db
@@ -170,7 +178,10 @@ async fn wait_for_others(snapshot: &Snapshot, run: &mut Run) -> Result<Option<Gu
             .locks
             .try_lock_frames(crc_fast::crc32_iscsi(&run.segment.id.to_bytes()), run.frames.clone())?
         {
-            None if Instant::now() < deadline => sleep(Duration::from_millis(1)).await,
+            None if is_patient() && Instant::now() < deadline => sleep(Duration::from_millis(1)).await,
+            None if is_patient() => {
+                db.downloads.impatient_until.store(db.clock().steady_ms() + IMPATIENT_MS, Relaxed)
+            }
             guard => break guard,
         }
     };

@@ -4,7 +4,8 @@ use super::{
     build::{self, Changed},
     divergence::divergence,
     poll::poll,
-    rescue, resume, send,
+    rescue, resume,
+    send::{self, Folded},
 };
 use crate::{
     ErrorKind, Result,
@@ -79,10 +80,11 @@ pub(crate) async fn send_changes(session: &Arc<Session>, changes: Changes) -> Re
     let bounded = if seems_large { session.clone() } else { session.bounded() };
     let mut fields = send::prepare(&bounded, seems_large).await?;
 
+    let as_of_ms = session.db.now_ms();
     let mut snapshot = Snapshot::take(session, None)?;
     let state = snapshot.state.clone();
     let volume = bounded.volume(&state.replica);
-    let (changed, seq) = match changes {
+    let (changed, folded) = match changes {
         Changes::Unpushed => {
             // Nothing is pushed before it is durable here.
             session.db.sync_log().await?;
@@ -92,7 +94,7 @@ pub(crate) async fn send_changes(session: &Arc<Session>, changes: Changes) -> Re
                 fields.last_replacement = Some(fields.lsn);
             }
             fields.restoration = state.replica.restoration.or(fields.restoration);
-            (Changed::new(state.unpushed_pages()?, &fields), Some(state.seq))
+            (Changed::new(state.unpushed_pages()?, &fields), Some(Folded { last_seq: state.seq, as_of_ms }))
         }
         Changes::Transaction(draft) => {
             volume.date(&mut fields, session.db.now_ms()).await?;
@@ -105,7 +107,7 @@ pub(crate) async fn send_changes(session: &Arc<Session>, changes: Changes) -> Re
     let sender = if is_large(changed.written.len(), snapshot.page_size()) { session } else { &bounded };
     let encoded = build::on_base(&snapshot, fields, changed).await?;
     drop((snapshot, state));
-    let head = send::send(sender, encoded, seq).await?;
+    let head = send::send(sender, encoded, folded).await?;
     resume::tidy_after(session, &head.version.commit).await;
     Ok(head)
 }

@@ -48,12 +48,19 @@ pub(crate) async fn prepare(session: &Arc<Session>, check_slot_first: bool) -> R
     Ok(fields)
 }
 
-/// Makes `encoded` the next version, and returns that. `seq` is the last local commit in it, if it was made from
-/// local commits.
+/// The local commits that a push folds together.
+#[derive(Clone, Copy)]
+pub(crate) struct Folded {
+    pub last_seq: u64,
+    /// Any later one was made after this time.
+    pub as_of_ms: i64,
+}
+
+/// Makes `encoded` the next version, and returns that.
 ///
 /// After an error of kind `InDoubt`, the commit stays pending.
-pub(crate) async fn send(session: &Session, encoded: Encoded, seq: Option<u64>) -> Result<Head> {
-    let commit = &encoded.commit;
+pub(crate) async fn send(session: &Session, encoded: Encoded, folded: Option<Folded>) -> Result<Head> {
+    let (commit, seq) = (&encoded.commit, folded.map(|folded| folded.last_seq));
     let pending = Pending { lsn: commit.lsn, object: encoded.object.clone(), seq };
     let (replica, version) = session.db.log.update_replica_state(None, |update| {
         let before = update.before;
@@ -63,7 +70,7 @@ pub(crate) async fn send(session: &Session, encoded: Encoded, seq: Option<u64>) 
         if base_hash != commit.parent_hash || before.replica.pending.is_some() {
             return Err(overtaken(before));
         }
-        update.begin_send(pending.clone());
+        update.begin_send(pending.clone(), folded.map(|folded| folded.as_of_ms));
         Ok((before.replica.clone(), encoded.version(base)))
     })?;
     if !pending.is_push() {

@@ -85,7 +85,10 @@ impl PageLog {
         if due(&*self.current()?)? == (false, false) {
             return Ok(());
         }
-        let (_guard, state) = self.begin_compaction()?;
+        // Each commit would otherwise wait again for a compaction that is stuck.
+        let put_off =
+            |_: &_| self.compact_from.store(self.shared.published.tail() + 16 * MB, Ordering::Relaxed);
+        let (_guard, state) = self.begin_compaction().inspect_err(put_off)?;
         match due(&state)? {
             (true, _) => {
                 // Once diverged, the remote may let go of the base, so its pages stay.

@@ -45,7 +45,7 @@ const DEFAULT_PAGE_SIZE: u32 = 4096;
 
 pub(crate) struct PageLog {
     pub dir: Dir,
-    pub shared: SharedMemory<Shared>,
+    pub shared: Arc<SharedMemory<Shared>>,
     pub locks: Arc<Locks>,
     pub platform: Platform,
     /// The newest state that this process has replayed.
@@ -86,7 +86,7 @@ impl PageLog {
         if shared.len()? == 0 && shared.id()? == locks.file.id {
             dir.share_ownership_unless_linked(&shared)?;
         }
-        let shared = SharedMemory::map(&shared)?;
+        let shared = Arc::new(SharedMemory::map(&shared)?);
         let log = Self {
             dir,
             shared,
@@ -104,6 +104,7 @@ impl PageLog {
             log.shared.turn.clear();
             log.shared.turn_owner.set(turn_owner);
         }
+        log.locks.register_in(log.shared.clone());
         Ok(log)
     }
 
@@ -213,11 +214,12 @@ impl PageLog {
                 return Ok(Some(guard));
             }
             if !moving && !self.shared.moving.get() {
-                break;
+                return Ok(None);
             }
             std::thread::sleep(Duration::from_millis(1));
         }
-        Ok(None)
+        // If its holder is stopped, SQLite's busy handler would only wait out its whole timeout.
+        self.locks.stopped_holder(Lock::Append).map_or(Ok(None), |error| Err(err!(Io, "{error}")))
     }
 }
 

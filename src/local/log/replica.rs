@@ -167,7 +167,9 @@ impl<'a> Update<'a> {
         }
     }
 
-    pub fn begin_send(&mut self, pending: Pending) {
+    /// `as_of_ms` is when its content was taken from the log, if it was.
+    pub fn begin_send(&mut self, pending: Pending, as_of_ms: Option<i64>) {
+        self.replica.sent_as_of_ms = as_of_ms;
         self.replica.pending = Some(pending);
     }
 

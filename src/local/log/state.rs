@@ -42,6 +42,8 @@ pub(crate) struct State {
     pub seq: u64,
     /// When the last local commit was made.
     pub time_ms: i64,
+    /// When the oldest unpushed commit was made. If that was during a push, when the push began.
+    pub unpushed_since_ms: Option<i64>,
     pub page_size: u32,
     pub page_count: u32,
     pub replica: Arc<proto::ReplicaState>,
@@ -62,6 +64,7 @@ impl State {
             indexed: false,
             seq: 0,
             time_ms: 0,
+            unpushed_since_ms: None,
             page_size: 0,
             page_count: 0,
             replica: Arc::default(),
@@ -218,6 +221,7 @@ impl State {
                 .set(written.page, Some(Entry { offset: written.offset, seq, checksum: written.checksum }))?;
         }
         (self.seq, self.time_ms) = (seq, time_ms);
+        self.unpushed_since_ms.get_or_insert(time_ms);
         Ok(())
     }
 
@@ -232,7 +236,9 @@ impl State {
             self.table.clear(moved.page_count + 1..u32::MAX)?;
             self.seq = self.seq.saturating_add(1);
         }
-        self.set_replica(stored.replica, stored.checkpoint)
+        let has_pushed = stored.replica.pushed != self.replica.pushed;
+        let since_ms = if has_pushed { stored.replica.sent_as_of_ms } else { self.unpushed_since_ms };
+        self.set_replica(stored.replica, stored.checkpoint, since_ms)
     }
 
     /// `map` is the file that holds the record: the log, or the saved index.
@@ -243,7 +249,7 @@ impl State {
         self.table = Table::load(&image.blocks, &map.slice(record.data()), image.page_count)?;
         (self.seq, self.time_ms) = (image.seq, image.time_ms);
         (self.last_record, self.chain, self.tail) = (image.last_record, image.chain, image.tail);
-        self.set_replica(image.replica, Some(image.checkpoint))
+        self.set_replica(image.replica, Some(image.checkpoint), image.unpushed_since_ms)
     }
 
     /// What an `Image` record of this state says, and its data. `table` may be a compacted copy.
@@ -262,6 +268,7 @@ impl State {
             chain,
             tail,
             blocks,
+            unpushed_since_ms: self.unpushed_since_ms,
         };
         Ok((image.encode_to_vec().into(), data))
     }
@@ -272,7 +279,12 @@ impl State {
         Ok(())
     }
 
-    fn set_replica(&mut self, replica: proto::ReplicaState, checkpoint: Option<Bytes>) -> Decoded<()> {
+    fn set_replica(
+        &mut self,
+        replica: proto::ReplicaState,
+        checkpoint: Option<Bytes>,
+        unpushed_since_ms: Option<i64>,
+    ) -> Decoded<()> {
         ensure(replica.pushed <= self.seq, "it claims a push of commits that it lacks")?;
         if checkpoint.is_some() || replica.commit != self.replica.commit {
             self.base = Arc::default();
@@ -280,6 +292,9 @@ impl State {
         if let Some(object) = checkpoint {
             self.checkpoint = Arc::new((object, OnceLock::new()));
         }
+        // The first release records no such time.
+        self.unpushed_since_ms =
+            (replica.pushed < self.seq).then(|| unpushed_since_ms.unwrap_or(self.time_ms));
         self.replica = Arc::new(replica);
         Ok(())
     }

@@ -118,3 +118,18 @@ def test_a_folder_that_is_moved_away_is_missing_and_not_diverged(
         lambda: db.value("SELECT count(*) FROM t") and not db.status()["last_error"], "it heals"
     )
     assert server.connect().column("SELECT x FROM t") == ([1, 2] if writes else [1])
+
+
+def test_a_push_that_fails_on_this_machine_backs_off(pushed, laptop, lab):
+    pushed.sql("INSERT INTO t VALUES (zeroblob(3000) || 'a page that will be damaged')")
+    pushed.exit()
+    log = laptop.dir / "app.db-graft" / "log"
+    log.write_bytes(log.read_bytes().replace(b"will be damaged", b"has been harmed"))
+    db = laptop.connect(sync="auto", interval="50ms", handover="off")
+    wait_until(lambda: db.status()["last_error"], "the push fails")
+    lab.take_counts()
+
+    time.sleep(3)
+
+    # Each try makes one request, and with no pauses there would be sixty.
+    assert lab.take_counts()["requests"] < 12

@@ -59,6 +59,7 @@ fn shared_memory_is_laid_out_as_documented() {
     let (shared, tail) = (folder.read("shared"), folder.records().1.len() as u64);
     let words: Vec<_> = shared.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word)).collect();
 
+    assert_eq!(words.len(), 59);
     assert_ne!(words[32], 0);
     assert!(words[33..].iter().all(|&word| word == 0));
     assert_eq!(words[..3], [tail, tail, folder.read("log").len() as u64]);
