@@ -15,6 +15,7 @@ from typing import Any
 from datasette.database import Database, QueryInterrupted
 from datasette.utils.sqlite import sqlite3
 
+from datasette_graft.health import Monitor
 from datasette_graft.timeline import Timeline
 from datasette_graft.volume import Volume, VolumeError
 
@@ -65,6 +66,7 @@ class LiveDatabase(GraftDatabase):
     def __init__(self, datasette: Any, volume: Volume) -> None:
         super().__init__(datasette, volume)
         self.timeline = Timeline(volume)
+        self.monitor = Monitor(volume)
 
     def connect(self, write: bool = False) -> Any:
         try:

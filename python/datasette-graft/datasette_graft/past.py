@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import json
 import re
 from contextlib import suppress
@@ -22,9 +21,8 @@ PATH = re.compile(r"/(?P<database>[^/.]+)-at-(?P<version>[1-9][0-9]{0,18})($|[/.
 
 async def open_at(live: LiveDatabase, point: str) -> PastDatabase:
     datasette = live.ds
-    [(answer,)] = await asyncio.to_thread(live.volume.query, "PRAGMA graft_status", at=point)
-    status = json.loads(answer)
-    db = await asyncio.to_thread(PastDatabase, live, status["version"], status)
+    status = await live.volume.status_at(point)
+    db = await live.volume.read(PastDatabase, live, status["version"], status)
     name = f"{live.name}-at-{db.version}"
     if name in datasette.databases:
         existing = datasette.databases[name]

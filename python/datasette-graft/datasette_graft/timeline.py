@@ -109,7 +109,7 @@ class Timeline:
         raise VolumeError(f'there is no tag "{name}"')
 
     async def _query(self, sql: str, *parameters: object) -> list[Any]:
-        return await asyncio.to_thread(self._volume.query, sql, *parameters)
+        return await self._volume.read(self._volume.query, sql, *parameters)
 
     async def _compare(self, entry: Entry, status: Any, expanded: int | None) -> None:
         is_large = entry.pages_changed * status["page_size"] > CHEAP_BYTES
@@ -117,7 +117,7 @@ class Timeline:
             entry.is_large = True
             return
         try:
-            entry.tables = await asyncio.to_thread(self._tables, status["volume"], entry.version)
+            entry.tables = await self._volume.read(self._tables, status["volume"], entry.version)
         except VolumeError:
             # It may just have been collected. The rest of the page is still worth showing.
             entry.tables = None

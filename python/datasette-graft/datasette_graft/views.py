@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import asyncio
-import json
+from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 from datasette import Forbidden, NotFound, Response
@@ -11,14 +12,16 @@ from datasette.utils import format_bytes, tilde_decode
 
 from datasette_graft import past, permissions
 from datasette_graft.database import LiveDatabase
+from datasette_graft.health import Health
 from datasette_graft.links import history_url
 from datasette_graft.permissions import HISTORY, MANAGE
-from datasette_graft.timeline import PAGE_VERSIONS
+from datasette_graft.timeline import PAGE_VERSIONS, Page
 from datasette_graft.volume import VolumeError
 
-# For each button: the fields that are its command's arguments, and what to say when it is done.
+# After this long the history page is sent without the remote's answer, and fetches it by itself.
+PATIENCE_S = 5
+# For each button in a version's panel: its command's arguments, and what to say when it is done.
 ACTIONS = {
-    "push": ((), "Pushed. The remote is at version {version}."),
     "tag": (("name", "version"), "Tagged version {version} as {name}."),
     "untag": (("name",), "Removed the tag {name} from version {version}."),
     "fork": (("name", "version"), "Forked version {version} as {name}."),
@@ -33,33 +36,62 @@ async def history(datasette: Any, request: Any) -> Any:
     db = await _database(datasette, request, HISTORY)
     manager = await permissions.allowed(datasette, request.actor, MANAGE, db.name)
     before = _number(request.args, "before")
-    selected = _number(request.args, "version")
-    page = problem = None
-    try:
-        page = await db.timeline.page(before, selected, _number(request.args, "tables"))
-        before = page.before
-    except VolumeError as error:
-        problem = _explain("The history cannot be read just now", error, manager)
+    wanted = _number(request.args, "version")
+    read_page = partial(db.timeline.page, before, wanted, _number(request.args, "tables"))
+    patience_s = None if "wait" in request.args else PATIENCE_S
+    health, outcome = await _ask_remote(db, read_page, patience_s)
 
+    page = problem = selected = newer = None
+    if isinstance(outcome, Page):
+        page, before = outcome, outcome.before
+        selected = next((entry for entry in page.entries if entry.version == wanted), None)
+    elif outcome:
+        problem = _explain("The history cannot be read just now", outcome, manager)
     status = db.status()
-    if not manager:
-        hidden = status["last_error"] and "The last sync or command failed."
-        status = {**status, "remote": None, "last_error": hidden}
-    has_newer_page = before and before + PAGE_VERSIONS <= status["remote_version"]
+    if before and before + PAGE_VERSIONS <= status["remote_version"]:
+        newer = before + PAGE_VERSIONS
     context = {
-        "status": status,
+        "status": status if manager else {**status, "remote": None, "last_error": None},
+        "health": health if manager or not health else health.without_details(),
         "size": format_bytes(db.size),
         "is_manager": manager,
         "can_act": manager and db.volume.writable,
         "page": page,
         "before": before,
-        "newer": before + PAGE_VERSIONS if before and has_newer_page else None,
-        "selected": next((e for e in page.entries if e.version == selected), None)
-        if page
-        else None,
+        "newer": newer,
+        "selected": selected,
         "problem": problem,
+        "wait_url": f"{history_url(db)}?wait=1&{request.query_string}",
     }
     return await _render(db, request, "graft_history.html", context)
+
+
+async def _ask_remote(
+    db: LiveDatabase, read_page: Callable[[], Awaitable[Page]], patience_s: float | None
+) -> tuple[Health | None, Page | VolumeError | None]:
+    """Checks the health while the page is read. None stands for an answer that has yet to come."""
+
+    async def read() -> Page | VolumeError:
+        try:
+            return await read_page()
+        except VolumeError as error:
+            return error
+
+    async def check() -> Health:
+        health = await db.monitor.check()
+        if health.is_unreachable:
+            reading.cancel()
+        return health
+
+    reading = asyncio.create_task(read())
+    checking = asyncio.create_task(check())
+    _, pending = await asyncio.wait([reading, checking], timeout=patience_s)
+    for task in pending:
+        task.cancel()
+    health = checking.result() if checking.done() else None
+    if reading.cancelled():
+        return health, VolumeError("the remote does not answer")
+    return health, reading.result() if reading.done() else None
 
 
 async def browse(datasette: Any, request: Any) -> Any:
@@ -77,10 +109,9 @@ async def confirm_restore(datasette: Any, request: Any) -> Any:
     db = await _database(datasette, request, MANAGE)
     point = request.args.get("version", "")
     try:
-        [(answer,)] = await asyncio.to_thread(db.volume.query, "PRAGMA graft_status", at=point)
+        target = await db.volume.status_at(point)
     except VolumeError as error:
         return _fail(db, request, request.args, f"Cannot restore: {error}")
-    target = json.loads(answer)
     return await _confirm(db, request, "restore", target["version"], time=target["time"])
 
 
@@ -103,17 +134,34 @@ async def act(datasette: Any, request: Any) -> Any:
         raise Forbidden("The request came from another site.")
 
     action, form = request.url_vars["action"], await request.post_vars()
+    try:
+        level, message = await (_push(db) if action == "push" else _run(db, action, form))
+    except VolumeError as error:
+        return _fail(db, request, form, f"Cannot {action}: {error}")
+    datasette.add_message(request, message, level)
+    return _go_back(db, form)
+
+
+async def _push(db: LiveDatabase) -> tuple[int, str]:
+    """With nothing to upload, a push succeeds without asking the remote, and so proves nothing."""
+    had_commits = db.status()["unpushed"] > 0
+    version = (await db.volume.command("push"))["version"]
+    health = await db.monitor.check_afresh()
+    if not health.ok:
+        done = "The commits were uploaded" if had_commits else "There was nothing to push"
+        return db.ds.ERROR, f"{done}, but checking the remote found a problem. See below."
+    if had_commits:
+        return db.ds.INFO, f"Pushed. The remote is at version {version}."
+    return db.ds.INFO, "There was nothing to push. The remote has every commit."
+
+
+async def _run(db: LiveDatabase, action: str, form: Any) -> tuple[int, str]:
     fields, done = ACTIONS[action]
     arguments = [form.get(field, "") for field in fields]
     # The name of an existing tag was not typed, so any spaces around it are part of it.
     if action != "untag":
         arguments = [argument.strip() for argument in arguments]
-    try:
-        answer = await asyncio.to_thread(db.volume.command, action, *arguments)
-    except VolumeError as error:
-        return _fail(db, request, form, f"Cannot {action}: {error}")
-    datasette.add_message(request, done.format(**answer))
-    return _go_back(db, form)
+    return db.ds.INFO, done.format(**await db.volume.command(action, *arguments))
 
 
 async def _confirm(db: LiveDatabase, request: Any, action: str, version: int, **more: Any) -> Any:

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import asyncio
 import functools
 import json
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from typing import Any
+from typing import Any, TypeVar
 
 from datasette.utils.sqlite import sqlite3
 
 import graft
 from graft import _uri
 from graft._connection import OPEN_PREFIX
+
+READER_THREADS = 8
+COMMAND_THREADS = 4
+
+T = TypeVar("T")
 
 
 class VolumeError(Exception):
@@ -40,6 +47,9 @@ class Volume:
         self.writable = options.get("mode") != "ro" and "at" not in options
         # While it is open, new versions are pulled in the background.
         self._watcher, self._watcher_lock = self._open(mode="ro"), threading.Lock()
+        # A remote that hangs would fill asyncio's own few threads, and the whole site needs those.
+        self._readers = ThreadPoolExecutor(READER_THREADS, "graft-read")
+        self._commands = ThreadPoolExecutor(COMMAND_THREADS, "graft-command")
 
     def status(self) -> Any:
         """It never waits for the network."""
@@ -57,9 +67,19 @@ class Volume:
         """Runs the plugin's own SQL, which may wait for the remote."""
         return self._run(sql, parameters, mode="ro", at=at)
 
-    def command(self, name: str, *arguments: object) -> Any:
+    async def read(self, function: Callable[..., T], *arguments: object, **options: object) -> T:
+        """Calls a function that may wait for the remote, such as `query`, off the event loop."""
+        return await asyncio.wrap_future(self._readers.submit(function, *arguments, **options))
+
+    async def status_at(self, point: str) -> Any:
+        [(answer,)] = await self.read(self.query, "PRAGMA graft_status", at=point)
+        return json.loads(answer)
+
+    async def command(self, name: str, *arguments: object) -> Any:
         sql = f"SELECT graft_{name}({', '.join('?' * len(arguments))})"
-        [(answer,)] = self._run(sql, arguments, mode="rw" if self.writable else "ro")
+        mode = "rw" if self.writable else "ro"
+        running = self._commands.submit(self._run, sql, arguments, mode=mode)
+        [(answer,)] = await asyncio.wrap_future(running)
         return json.loads(answer)
 
     def _run(self, sql: str, parameters: tuple[object, ...], **options: object) -> list[Any]:

@@ -48,5 +48,9 @@ class Site(WebServer):
     def query(self, sql: str, database: str = "app", **headers: str) -> Reply:
         return self.get(f"/{database}.json?{urlencode({'sql': sql, '_shape': 'array'})}", **headers)
 
+    def history(self, database: str, query: str = "", **headers: str) -> Reply:
+        """The history page, complete however long the remote takes."""
+        return self.get(f"/-/graft/{database}?wait=1&{query}", **headers)
+
     def rows(self, table: str, **headers: str) -> Any:
         return self.get(f"{table}.json?_shape=array", **headers).json()

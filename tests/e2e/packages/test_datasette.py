@@ -2,9 +2,10 @@
 
 import re
 import textwrap
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from harness import MB, ROOT, SECRET_KEY, wait_until
+from harness import MB, ROOT, SECRET_KEY, wait_until, within
 from harness.datasette import ADMIN, Site, configuration
 
 GRAFT_SQL = [
@@ -36,8 +37,8 @@ def test_cold_replica_is_browsed_without_being_downloaded(db, lab, serve):
         assert site.get(page).status == 200, page
     assert lab.take_counts()["bytes_down"] < 3 * MB
 
-    assert "Find the changed tables" in site.get("/-/graft/app").text
-    assert site.get("/-/graft/app?tables=2").text.count("<code>blobs</code>") == 2
+    assert "Find the changed tables" in site.history("app").text
+    assert site.history("app", "tables=2").text.count("<code>blobs</code>") == 2
     assert site.query("select count(*) from blobs").json() == [{"count(*)": 30 * 1024}]
 
 
@@ -90,11 +91,11 @@ def test_canned_write_is_pushed_but_cannot_use_graft_pragmas(pushed, server, ser
 def test_only_a_manager_sees_the_remote_even_in_errors(pushed, lab, serve):
     site = serve({"app": {"timeout": "1s"}})
     assert site.rows("/app-at-1/t") == site.rows("/app/t")
-    assert "s3://graft/tenant" in site.get("/-/graft/app", cookie=ADMIN).text
-    assert "tenant" not in site.get("/-/graft/app").text
+    assert "s3://graft/tenant" in site.history("app", cookie=ADMIN).text
+    assert "tenant" not in site.history("app").text
 
     lab.fault = lambda verb, key: "403"
-    public, private = site.get("/-/graft/app"), site.get("/-/graft/app", cookie=ADMIN)
+    public, private = site.history("app"), site.history("app", cookie=ADMIN)
     assert "The history cannot be read just now" in public.text
     assert "tenant" not in public.text
     assert "tenant" in re.search("just now: (.*)", private.text)[1]
@@ -102,9 +103,54 @@ def test_only_a_manager_sees_the_remote_even_in_errors(pushed, lab, serve):
     assert site.rows("/app/t") == [{"rowid": 1, "x": 1}]
 
 
+def test_visitors_waiting_for_a_hung_remote_hold_up_nobody_else(pushed, lab, serve):
+    queries = {"add": {"sql": "insert into t values (2)", "write": True}}
+    site = serve({"app": {"timeout": "60s"}}, databases={"app": {"queries": queries}})
+    site.post("/app/add", {})
+    wait_until(lambda: pushed.pull() == 2, "the write is pushed")
+    assert site.rows("/app-at-1/t") == [{"rowid": 1, "x": 1}]
+
+    with ThreadPoolExecutor(40) as visitors, lab.stall() as waiting:
+        pages = [visitors.submit(site.history, "app") for _ in range(40)]
+        assert waiting.wait(30)
+        with within(20):
+            assert "The remote has not answered yet" in site.get("/-/graft/app").text
+            assert site.get("/-/static-plugins/datasette_graft/history.css").status == 200
+            site.post("/app/add", {})
+            assert len(site.rows("/app/t")) == 3
+        assert not any(page.done() for page in pages)
+    assert {page.result().status for page in pages} == {200}
+
+
+def test_diverged_database_is_shown_with_its_fix(pushed, server, serve):
+    server.connect().sql("UPDATE t SET x = 2")
+    pushed.publish("UPDATE t SET x = 3")
+    text = serve({"app": {"sync": "manual"}}).history("app", cookie=ADMIN).text
+    assert '"graft-state unhealthy">Diverged<' in text
+    assert "reset" in text.partition("What to do:")[2]
+
+
+def test_rescue_fork_is_a_problem_whose_details_only_a_manager_sees(pushed, server, serve):
+    other = server.connect("other.db", name="app.db")
+    other.sql("UPDATE t SET x = 2")
+    pushed.publish("UPDATE t SET x = 3")
+    fork = other.graft("reset")["saved_as"]
+    site = serve()
+    assert fork in site.history("app", cookie=ADMIN).text.partition("Rescue fork:")[2]
+    assert "Rescue fork:</strong> only someone who manages" in site.history("app").text
+
+
+def test_database_that_is_read_only_or_fixed_at_a_version_is_healthy(pushed, serve):
+    pushed.publish("UPDATE t SET x = 2")
+    volumes = {"frozen": {"path": "app.db", "mode": "ro"}, "old": {"path": "app.db", "at": 1}}
+    site = serve(volumes)
+    for name in volumes:
+        assert "graft-error" not in site.history(name, cookie=ADMIN).text
+
+
 def test_buttons_need_the_permission_and_a_request_from_the_site(pushed, serve):
     site = serve()
-    assert "<button class=" not in site.get("/-/graft/app").text.partition("graft-status")[2]
+    assert "<button class=" not in site.history("app").text.partition("graft-status")[2]
     form = {"name": "x", "version": 1}
     for action in ("push", "tag", "untag", "fork", "restore"):
         url = f"/-/graft/app/{action}"
@@ -142,7 +188,7 @@ def test_past_versions_are_as_private_as_their_database(pushed, serve):
         for page in (f"/{name}-at-1", f"/{name}-at-1/t.json", f"/{name}-at-1/t/1"):
             assert site.get(page).status == 403, page
         assert site.query("select * from t", f"{name}-at-1").status == 403
-        assert site.get(f"/-/graft/{name}").status == 403
+        assert site.history(name).status == 403
         assert site.get(f"/-/graft/{name}/browse?at=1").status == 403
     assert "-at-1" not in site.get("/").text
     assert site.get("/recent/t").status == 200
@@ -152,8 +198,8 @@ def test_every_version_of_a_long_history_can_be_listed_and_read(pushed, serve):
     for version in range(2, 24):
         pushed.publish("UPDATE t SET x = ?", version)
     site = serve()
-    assert versions_on(site.get("/-/graft/app")) == list(range(23, 3, -1))
-    assert versions_on(site.get("/-/graft/app?before=4")) == [3, 2, 1]
+    assert versions_on(site.history("app")) == list(range(23, 3, -1))
+    assert versions_on(site.history("app", "before=4")) == [3, 2, 1]
 
     for version in [*range(1, 12), 1]:
         assert site.rows(f"/app-at-{version}/t") == [{"rowid": 1, "x": version}]
@@ -170,7 +216,7 @@ def test_tag_older_than_the_retained_history_is_still_shown(pushed, serve):
     pushed.publish("UPDATE t SET x = 3")
     pushed.graft("gc", "retain=0")
     site = serve()
-    assert versions_on(site.get("/-/graft/app")) == [3, 1]
+    assert versions_on(site.history("app")) == [3, 1]
     assert site.rows("/app-at-1/t") == [{"rowid": 1, "x": 1}]
 
 
@@ -178,7 +224,7 @@ def test_version_that_only_a_fork_keeps_has_no_link_or_button(pushed, serve):
     pushed.graft("fork", "staging.db")
     pushed.publish("UPDATE t SET x = 2")
     pushed.graft("gc", "retain=0")
-    reply = serve().get("/-/graft/app", cookie=ADMIN)
+    reply = serve().history("app", cookie=ADMIN)
     assert versions_on(reply) == [2, 1]
     row = reply.text.partition('<li id="v1"')[2].partition("</li>")[0]
     assert not re.search("<a |<form", row)
@@ -243,13 +289,13 @@ def test_past_version_that_cannot_be_read_does_not_break_the_site(db, lab, serve
 def test_root_manages_by_default_unless_the_volume_is_read_only(pushed, serve):
     site = serve({"app": {}, "frozen": {"path": "app.db", "mode": "ro"}}, permissions={})
     root = "actor=root"
-    assert "graft-restore" in site.get("/-/graft/app", cookie=root).text
-    assert "graft-restore" not in site.get("/-/graft/app", cookie=ADMIN).text
-    assert "graft-restore" not in site.get("/-/graft/frozen", cookie=root).text
+    assert "graft-restore" in site.history("app", cookie=root).text
+    assert "graft-restore" not in site.history("app", cookie=ADMIN).text
+    assert "graft-restore" not in site.history("frozen", cookie=root).text
     assert "confirm-restore" in site.get("/app-at-1", cookie=root).text
     assert "confirm-restore" not in site.get("/frozen-at-1", cookie=root).text
-    assert "which you do not have" in site.get("/-/graft/app", cookie=ADMIN).text
-    assert "served read-only" in site.get("/-/graft/frozen", cookie=root).text
+    assert "which you do not have" in site.history("app", cookie=ADMIN).text
+    assert "served read-only" in site.history("frozen", cookie=root).text
 
 
 def test_configuration_in_the_guide_gives_root_the_buttons(laptop, server, datasette_command):
@@ -265,8 +311,8 @@ def test_configuration_in_the_guide_gives_root_the_buttons(laptop, server, datas
 
     with closing(Site(server, command)) as site:
         for actor in ("actor=root", ADMIN):
-            assert "graft-restore" in site.get("/-/graft/shop", cookie=actor).text, actor
-        assert site.get("/-/graft/shop").status == 403
+            assert "graft-restore" in site.history("shop", cookie=actor).text, actor
+        assert site.history("shop").status == 403
 
 
 def test_mistake_in_the_configuration_stops_startup_and_is_named(pushed, server, datasette_command):

@@ -1,5 +1,9 @@
 """The Datasette plugin's page, clicked through in headless Chromium."""
 
+import re
+import threading
+from pathlib import Path
+
 import pytest
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
@@ -31,7 +35,7 @@ class Page:
         browser.get(site.url + "/-/versions")
         browser.delete_all_cookies()
         browser.add_cookie({"name": "actor", "value": "admin"})
-        browser.get(site.url + path)
+        self.leave_by(lambda: browser.get(site.url + path))
 
     def find(self, selector):
         return self.browser.find_element(By.CSS_SELECTOR, selector)
@@ -47,6 +51,11 @@ class Page:
         step()
         loaded = "return !window.isOld && document.readyState == 'complete'"
         wait_until(lambda: self.browser.execute_script(loaded), "the next page loads")
+        self.wait_for_the_remote()
+
+    def wait_for_the_remote(self):
+        filled = "return !document.querySelector('.graft-pending')"
+        wait_until(lambda: self.browser.execute_script(filled), "the remote's answer is shown")
 
     def type(self, *keys):
         ActionChains(self.browser).send_keys(*keys).perform()
@@ -108,6 +117,7 @@ def test_buttons_push_tag_fork_and_restore(pushed, server, serve, chromium):
     page = Page(chromium, site, "/-/graft/app")
     assert page.texts(".graft-state") == ["Ahead"]
     page.follow(".graft-push")
+    assert page.texts(".message-info") == ["Pushed. The remote is at version 2."]
     assert page.texts(".graft-state") == ["Synced"]
     assert pushed.pull() == 2
 
@@ -253,3 +263,109 @@ def test_pages_fit_a_screen_320_px_wide(pushed, serve, phone):
     page.follow(".graft-cancel")
     page.press("restore", 1)
     assert not page.scrolls_sideways()
+
+
+def break_remote(lab, how):
+    if how == "unreachable":
+        lab.fault = lambda verb, key: "drop"
+    elif how == "refusing":
+        lab.access_keys = set()
+    elif how == "read-only":
+        lab.fault = lambda verb, key: "403" if verb == "PUT" else None
+    else:
+        lab.blobs.clear()
+
+
+@pytest.mark.parametrize(
+    ("how", "state"),
+    [("unreachable", "Unreachable"), ("refusing", "Refused"), ("emptied", "Missing")],
+)
+def test_page_and_push_say_what_is_wrong_with_the_bucket(pushed, lab, serve, chromium, how, state):
+    site = serve({"app": {"timeout": "1s"}})
+    page = Page(chromium, site, "/-/graft/app")
+    assert page.texts(".graft-state") == ["Synced"]
+    blobs = dict(lab.blobs)
+
+    break_remote(lab, how)
+    page.leave_by(chromium.refresh)
+    assert page.texts(".graft-state") == [state]
+    assert "What to do:" in page.find(".graft-problem").text
+    assert not re.search("Nothing has been pushed|has every commit", page.find(".graft").text)
+    public = site.get("/-/graft/app?wait=1").text
+    assert f"{state}:" in public
+    assert not re.search("tenant|127.0.0.1", public)
+    page.follow(".graft-push")
+    assert page.texts(".message-info") == []
+    assert page.texts(".message-error")
+
+    lab.heal()
+    lab.access_keys = None
+    lab.blobs.update(blobs)
+    page.follow(".graft-push")
+    assert page.texts(".message-info") == [
+        "There was nothing to push. The remote has every commit."
+    ]
+    assert page.texts(".graft-state, .graft-problem") == ["Synced"]
+    assert page.texts(".graft-version") == ["Version 1"]
+
+
+@pytest.mark.parametrize("how", ["unreachable", "refusing", "read-only", "emptied"])
+def test_push_of_new_commits_to_a_broken_bucket_fails(pushed, lab, server, serve, chromium, how):
+    server.connect().sql("UPDATE t SET x = 2")
+    page = Page(chromium, serve({"app": {"timeout": "1s", "sync": "manual"}}), "/-/graft/app")
+    break_remote(lab, how)
+    page.follow(".graft-push")
+    assert page.texts(".message-info") == []
+    assert page.texts(".message-error")
+    assert page.texts(".graft-problem")
+    assert "1 transaction not pushed yet" in page.find(".graft-summary").text
+
+
+def test_folder_that_was_moved_away_is_missing_until_it_returns(pushed, remote, serve, chromium):
+    page = Page(chromium, serve(), "/-/graft/app")
+    folder = Path(remote.url)
+    moved = folder.rename(folder.with_name("moved"))
+    page.leave_by(chromium.refresh)
+    assert page.texts(".graft-state") == ["Missing"]
+    assert "Nothing has been pushed" not in page.find(".graft").text
+    page.follow(".graft-push")
+    assert page.texts(".message-info") == []
+
+    moved.rename(folder)
+    page.leave_by(chromium.refresh)
+    assert page.texts(".graft-state, .graft-version") == ["Synced", "Version 1"]
+
+
+def test_page_does_not_wait_for_a_slow_remote_and_fills_itself_in(pushed, lab, serve, chromium):
+    site = serve()
+    page = Page(chromium, site, "/")
+    answering = threading.Event()
+    lab.fault = lambda verb, key: answering.wait(60) and None
+    try:
+        chromium.get(site.url + "/-/graft/app")
+        assert page.texts(".graft-state") == ["Checking"]
+    finally:
+        answering.set()
+    page.wait_for_the_remote()
+    assert page.texts(".graft-state") == ["Synced"]
+    page.press("tag", 1, "first")
+    assert page.texts(".message-info") == ["Tagged version 1 as first."]
+
+
+def test_mistyped_name_is_not_shown_as_trouble_with_syncing(pushed, serve, chromium):
+    site = serve({"app": {"sync": "manual"}})
+    page = Page(chromium, site, "/-/graft/app")
+
+    def assert_only_the_mistake_is_shown(mistake):
+        assert mistake in page.find(".message-error").text
+        assert page.texts(".graft-state, .graft-error") == ["Synced"]
+        assert "graft-error" not in site.get("/-/graft/app").text
+
+    page.press("tag", 1, "12")
+    assert_only_the_mistake_is_shown("cannot be a tag")
+    page.type(Keys.ESCAPE)
+    page.press("fork", 1, "app.db")
+    assert_only_the_mistake_is_shown("already")
+    page.find("[name=at]").send_keys("no-such-tag")
+    page.follow(".graft-heading button")
+    assert_only_the_mistake_is_shown("no-such-tag")
