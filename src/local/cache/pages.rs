@@ -7,12 +7,13 @@
 
 use crate::{
     Result,
+    error::lock,
     format::Origin,
     local::{Lock, PageLog, log::page_log::PATIENCE},
     platform::{Dir, DiskFile, FileId, memory},
 };
 use bytes::{Buf, Bytes};
-use std::sync::{PoisonError, RwLock};
+use std::sync::{Mutex, PoisonError, RwLock};
 
 /// The size of an entry in the map. There is no page 0, so the first entry is a header: the page size, then
 /// the next slot to reuse.
@@ -151,6 +152,7 @@ impl View {
 #[derive(Default)]
 pub(crate) struct Cache {
     tiers: RwLock<[View; 2]>,
+    storing_unlocked: Mutex<()>,
 }
 
 impl Cache {
@@ -198,7 +200,10 @@ impl Cache {
         let (page_size, stride) = (bytes.len(), (LABEL_BYTES + bytes.len()) as u64);
         let capacity = limit.map_or(u64::MAX, |limit| limit / stride).clamp(1, (u32::MAX - 1).into()) as u32;
 
-        let _guard = log.locks.lock(Lock::Cache, PATIENCE)?;
+        // Go on without a holder that is stopped. If it later writes over these pages, they are only misses.
+        let is_stuck = || log.locks.stopped_holder(Lock::Cache).is_some();
+        let guard = (!is_stuck()).then(|| log.locks.lock(Lock::Cache, PATIENCE)).transpose()?;
+        let _alone = guard.is_none().then(|| lock(&self.storing_unlocked));
         log.check_in_place()?;
         let files = self.open_to_store(&log.dir, tier, page_size, u64::from(capacity) * stride)?;
         let [map, slots] = &files;
