@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 from urllib.parse import quote
 
-DURATIONS = ("interval", "max_lag", "retain", "timeout", "hedge")
+DURATIONS = ("interval", "max_lag", "max_unpushed", "retain", "timeout", "hedge")
 OPTIONS = (
     *("remote", "endpoint", "region", "name", "at", "mode", "sync", "functions"),
-    *("handover", "on_diverge", "root", "cache_limit", "key_file", *DURATIONS),
+    *("handover", "on_diverge", "root", "author", "cache_limit", "key_file", *DURATIONS),
 )
 SECRETS = ("key", "token")
 

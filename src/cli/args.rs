@@ -74,11 +74,31 @@ pub(super) struct MountArgs {
     pub allow_other: bool,
 }
 
+#[derive(Args)]
+pub(super) struct HealthArgs {
+    /// A database, a file that `graft litestream` replicates, or a remote, for all of its volumes
+    pub place: Option<PathBuf>,
+    /// How long a commit may wait to be pushed [default: 1m]. For a remote, how long a volume may go unwritten
+    #[arg(long, value_name = "DURATION")]
+    pub max_lag: Option<String>,
+    /// Print metrics in Prometheus's text format
+    #[arg(long, conflicts_with = "json")]
+    pub prometheus: bool,
+    /// The litestream.yml that has the file [default: $LITESTREAM_CONFIG, or /etc/litestream.yml]
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+}
+
 #[derive(Subcommand)]
 pub(super) enum Verb {
     /// Show how a database stands with its remote, without touching the network
     #[command(after_help = "Example:\n  graft status app.db --json")]
     Status(Db),
+    /// Ask the remote whether the data is safe. The exit status is 0 if so, 3 if diverged, and else 1
+    #[command(
+        after_help = "Examples:\n  graft health app.db --max-lag 30s\n  graft health s3://bucket/prefix --prometheus"
+    )]
+    Health(HealthArgs),
     /// Send every local commit to the remote
     #[command(after_help = "Example:\n  graft push app.db")]
     Push(Db),
@@ -136,6 +156,19 @@ pub(super) enum Verb {
         sql: Option<String>,
         #[command(flatten)]
         at: At,
+    },
+    /// Run SQL, with a message that the history shows for its first transaction
+    #[command(
+        after_help = "Example:\n  graft note app.db 'Refund order 17' 'UPDATE orders SET paid = 0 WHERE id = 17'"
+    )]
+    Note {
+        #[command(flatten)]
+        db: Db,
+        /// The message
+        text: String,
+        /// The statements [default: standard input]
+        #[arg(allow_hyphen_values = true, value_parser = super::sql::not_an_option)]
+        sql: Option<String>,
     },
     /// Open the sqlite3 shell on a database
     #[command(after_help = "Example:\n  graft shell app.db --at before-migration")]
@@ -223,11 +256,23 @@ pub(super) enum Verb {
     /// Read the remote and check every hash
     #[command(after_help = "Example:\n  graft verify app.db --remote s3://bucket/prefix")]
     Verify(Db),
+    /// Show what a volume stores in the remote
+    #[command(after_help = "Example:\n  graft usage app.db")]
+    Usage(Db),
+    /// Make a volume refuse `rm`, from any machine
+    #[command(after_help = "Example:\n  graft protect app.db")]
+    Protect(Db),
+    /// Let a volume be removed again
+    #[command(after_help = "Example:\n  graft unprotect app.db")]
+    Unprotect(Db),
     /// List a remote's volumes, with forks under their parents
     #[command(after_help = "Examples:\n  graft ls s3://bucket/prefix\n  graft ls app.db")]
     Ls {
         /// A remote, or a database whose remote is meant
         place: Option<PathBuf>,
+        /// Leave out the sizes, which take a listing of every object
+        #[arg(long)]
+        no_sizes: bool,
     },
     /// Show a remote's volumes as read-only SQLite files, with past versions as NAME@POINT
     #[command(

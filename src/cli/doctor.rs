@@ -10,7 +10,7 @@ use crate::{
     format::keys,
     kernel::block_on,
     platform::files::is_on_same_disk,
-    report::SyncState,
+    report::{Problem, ProblemKind},
     store::{Access, Location, NO_CERTIFICATES, Remote},
 };
 use bytes::Bytes;
@@ -34,15 +34,22 @@ struct Check {
     name: &'static str,
     result: Verdict,
     detail: String,
-    fix: Option<&'static str>,
+    fix: Option<String>,
 }
 
 #[derive(Default)]
 struct Checks(Vec<Check>);
 
 impl Checks {
-    fn add(&mut self, name: &'static str, result: Verdict, detail: String, fix: &'static str) {
-        self.0.push(Check { name, result, detail, fix: (result != Verdict::Ok).then_some(fix) });
+    fn add(&mut self, name: &'static str, result: Verdict, detail: String, fix: &str) {
+        self.0.push(Check { name, result, detail, fix: (result != Verdict::Ok).then(|| fix.to_owned()) });
+    }
+
+    fn add_problem(&mut self, problem: &Problem) {
+        // These two say nothing against the way that the database is set up.
+        let is_minor = matches!(problem.kind, ProblemKind::Lagging | ProblemKind::RescueFork);
+        let result = if is_minor { Verdict::Warning } else { Verdict::Failed };
+        self.add("database", result, problem.message.clone(), problem.fix.trim_end_matches('.'));
     }
 
     /// Returns what `tried` gave, if it passed.
@@ -74,7 +81,7 @@ pub(super) fn run(target: Result<Target>) -> Result<Report> {
     let ok = checks.0.iter().all(|check| check.result != Verdict::Failed);
     let rows = checks.0.iter().flat_map(|check| {
         let verdict = ["ok", "warning", "FAILED"][check.result as usize];
-        let fix = check.fix.map(|fix| [String::new(), String::new(), format!("Fix: {fix}.")]);
+        let fix = check.fix.as_ref().map(|fix| [String::new(), String::new(), format!("Fix: {fix}.")]);
         [[verdict.into(), check.name.into(), check.detail.clone()]].into_iter().chain(fix)
     });
     let mut report = Report::new(json!({ "ok": ok, "checks": checks.0 }), output::table(rows))?;
@@ -140,19 +147,14 @@ fn examine(checks: &mut Checks, target: Result<Target>) -> Option<()> {
         checks.expect("conditional writes", proven, fix);
     }
     if named.is_some() || target.is_here() {
-        let status = target.visit().and_then(|db| db.fetch().wait().and_then(|_| db.status()));
-        let described = status.map(|status| {
-            (
-                status.state,
-                format!(
-                    "{:?} is at version {}, with {} unpushed",
-                    status.name, status.version, status.unpushed
-                ),
-            )
+        let checked = target.visit().and_then(|db| Ok((db.health(None).wait()?, db.status()?)));
+        let described = checked.map(|(health, status)| {
+            let (name, version, unpushed) = (status.name, status.version, status.unpushed);
+            (health.problems, format!("{name:?} is at version {version}, with {unpushed} unpushed"))
         });
         match described {
-            Ok((SyncState::Diverged, detail)) => {
-                checks.add("database", Verdict::Failed, detail + ", and has diverged", "run `graft reset`")
+            Ok((problems, _)) if !problems.is_empty() => {
+                problems.iter().for_each(|problem| checks.add_problem(problem))
             }
             described => {
                 _ = checks.expect(

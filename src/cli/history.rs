@@ -26,13 +26,26 @@ pub(super) fn log(target: &Target, limit: usize) -> Result<Report> {
     let rows = entries.iter().map(|entry| {
         let tagged =
             tags.iter().filter(|tag| tag.version == entry.version).map(|tag| format!("tag {}", tag.name));
-        let notes: Vec<_> =
-            entry.restored_from.map(|from| format!("restore of {from}")).into_iter().chain(tagged).collect();
+        let notes: Vec<_> = entry
+            .restored_from
+            .map(|from| format!("restore of {from}"))
+            .into_iter()
+            .chain(tagged)
+            .chain(entry.message.iter().flat_map(|message| message.lines().map(str::to_owned)))
+            .collect();
         let [version, transactions, pages] =
             [entry.version, entry.transactions, entry.pages_changed].map(|n| n.to_string());
-        [version, entry.time.clone(), transactions, pages, bytes(entry.bytes), notes.join(", ")]
+        [
+            version,
+            entry.time.clone(),
+            transactions,
+            pages,
+            bytes(entry.bytes),
+            entry.author.clone().unwrap_or_default(),
+            notes.join(", "),
+        ]
     });
-    let mut text = titled(["VERSION", "TIME", "TRANSACTIONS", "PAGES", "SIZE", ""], rows);
+    let mut text = titled(["VERSION", "TIME", "TRANSACTIONS", "PAGES", "SIZE", "AUTHOR", ""], rows);
     if has_more {
         text += "(-n 0 lists all)";
     } else if entries.is_empty() {

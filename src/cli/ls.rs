@@ -4,13 +4,53 @@ use super::{
     output::{self, Report},
     target::Target,
 };
-use crate::{Result, error::err, kernel::block_on, report::VolumeEntry};
+use crate::{
+    ErrorKind, Result,
+    error::err,
+    kernel::block_on,
+    report::{Usage, VolumeEntry},
+    store::Remote,
+    volume::Volume,
+};
+use futures::{StreamExt, TryStreamExt, stream};
+use serde::Serialize;
 
-pub(super) fn run(target: &Target) -> Result<Report> {
+const PARALLEL_VOLUMES: usize = 8;
+
+#[derive(Serialize)]
+struct Listed {
+    #[serde(flatten)]
+    entry: VolumeEntry,
+    #[serde(flatten)]
+    usage: Option<Usage>,
+}
+
+async fn list(remote: Remote, with_sizes: bool) -> Result<Vec<Listed>> {
+    let describe = |control| {
+        let volume = Volume::new(remote.clone(), control, None);
+        async move {
+            let usage = match with_sizes.then(|| volume.usage()) {
+                None => None,
+                Some(usage) => match usage.await {
+                    Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
+                    // One that is damaged, or half removed, is still listed.
+                    measured => measured.ok(),
+                },
+            };
+            Ok(Listed { entry: VolumeEntry::of(&volume.control), usage })
+        }
+    };
+    let volumes: Vec<_> = remote.controls().await?.into_iter().map(describe).collect();
+    stream::iter(volumes).buffered(PARALLEL_VOLUMES).try_collect().await
+}
+
+pub(super) fn run(target: &Target, with_sizes: bool) -> Result<Report> {
     let (remote, name) = target.remote()?;
     let location = remote.location.clone();
-    let volumes: Vec<_> =
-        block_on(async move { remote.controls().await })?.iter().map(VolumeEntry::of).collect();
+    let listed = block_on(list(remote, with_sizes))?;
+    let usage: std::collections::BTreeMap<_, _> =
+        listed.iter().map(|listed| (&listed.entry.name, listed.usage.as_ref())).collect();
+    let volumes: Vec<_> = listed.iter().map(|listed| listed.entry.clone()).collect();
     // A misspelt directory would otherwise list the default remote.
     if target.names_a_database() && !target.is_here() && volumes.iter().all(|volume| volume.name != name) {
         return Err(err!(
@@ -42,7 +82,14 @@ pub(super) fn run(target: &Target) -> Result<Report> {
             (Some(_), false) => format!("{origin}; rescue fork"),
             (None, _) => origin,
         };
-        rows.push([format!("{branch}{}", volume.name), volume.created.clone(), origin]);
+        let size = usage[&volume.name].map_or("-".into(), |usage| {
+            format!(
+                "{}{}",
+                output::bytes(usage.stored_bytes),
+                if usage.protected { ", protected" } else { "" }
+            )
+        });
+        rows.push([format!("{branch}{}", volume.name), volume.created.clone(), size, origin]);
         for (from_last, child) in children(volume).into_iter().rev().enumerate() {
             let (branch, below) =
                 if from_last == 0 { ("└── ", "    ") } else { ("├── ", "│   ") };
@@ -52,7 +99,7 @@ pub(super) fn run(target: &Target) -> Result<Report> {
     let text = if rows.is_empty() {
         format!("{location} has no volumes.")
     } else {
-        output::titled(["NAME", "CREATED", "FORKED FROM"], rows)
+        output::titled(["NAME", "CREATED", "SIZE", "FORKED FROM"], rows)
     };
-    Report::new(&volumes, text)
+    Report::new(&listed, text)
 }

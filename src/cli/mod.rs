@@ -2,6 +2,7 @@
 
 mod args;
 mod doctor;
+mod health;
 mod history;
 mod import;
 mod inspect;
@@ -10,6 +11,7 @@ mod ls;
 mod mount;
 mod output;
 mod progress;
+mod prometheus;
 mod proxy;
 mod remote;
 mod rm;
@@ -17,6 +19,7 @@ mod shell;
 mod sql;
 mod sync;
 mod target;
+mod usage;
 
 use crate::{ErrorKind, Result, error::err, litestream};
 use args::{Cli, Verb};
@@ -43,6 +46,7 @@ fn run(verb: Verb, common: &args::Common) -> Result<Report> {
     let target = |db: &args::Db| target::Target::new(&db.db, common);
     match verb {
         Verb::Status(db) => sync::status(&target(&db)?),
+        Verb::Health(args) => health::run(args, common),
         Verb::Push(db) => sync::push(&target(&db)?),
         Verb::Pull(db) => sync::pull(&target(&db)?),
         Verb::Fetch(db) => sync::fetch(&target(&db)?),
@@ -63,9 +67,13 @@ fn run(verb: Verb, common: &args::Common) -> Result<Report> {
             import::import(&file, at, &target::Target::new(&db, common)?)
         }
         Verb::Import { file, db: None, .. } => import::in_place(&target::Target::new(&file, common)?),
-        Verb::Sql { db, sql, at } => sql::run(&target(&db)?.at(at.at), sql, common.json),
+        Verb::Sql { db, sql, at } => sql::run(&target(&db)?.at(at.at), sql, None, common.json),
+        Verb::Note { db, text, sql } => sql::run(&target(&db)?, sql, Some(&text), common.json),
+        Verb::Usage(db) => usage::run(&target(&db)?),
+        Verb::Protect(db) => rm::protect(&target(&db)?, true),
+        Verb::Unprotect(db) => rm::protect(&target(&db)?, false),
         Verb::Shell { db, at } => shell::run(&target(&db)?.at(at.at)),
-        Verb::Ls { place } => ls::run(&target::Target::for_place(place, common)?),
+        Verb::Ls { place, no_sizes } => ls::run(&target::Target::for_place(place, common)?, !no_sizes),
         Verb::Mount(args) => mount::run(args, common),
         Verb::Rm { db, yes } => rm::run(&target(&db)?, yes),
         Verb::Remote { db, url } => remote::run(&target(&db)?, url),

@@ -1,4 +1,4 @@
-//! `graft rm`: deleting a volume, in the remote and here.
+//! `graft rm`: deleting a volume, in the remote and here. And `protect`, which prevents that.
 
 use super::{
     interrupt,
@@ -10,8 +10,21 @@ use crate::{
     error::err,
     kernel::block_on,
     local::{PageLog, marker},
+    volume::Volume,
 };
+use serde_json::json;
 use std::fs;
+
+pub(super) fn protect(target: &Target, protected: bool) -> Result<Report> {
+    let db = target.visit()?;
+    if protected { db.protect() } else { db.unprotect() }.wait()?;
+    let text = format!(
+        "{:?} {}.",
+        db.status()?.name,
+        if protected { "is protected from `graft rm`" } else { "can be removed" }
+    );
+    Report::new(json!({ "protected": protected }), text)
+}
 
 pub(super) fn run(target: &Target, confirmed: bool) -> Result<Report> {
     let (remote, name) = target.remote()?;
@@ -32,6 +45,9 @@ pub(super) fn run(target: &Target, confirmed: bool) -> Result<Report> {
     );
     if doomed.is_empty() {
         return Err(err!(NotFound, "there is no volume named {name:?} in {}", remote.location));
+    }
+    if let Some(volume) = named.clone().map(|control| Volume::new(remote.clone(), control, None)) {
+        block_on(async move { volume.check_removable().await })?;
     }
     if !confirmed && !ask(&format!("Delete {}? It cannot be undone. [y/N] ", doomed.join(", and "))) {
         return Err(err!(Invalid, "nothing was deleted; answer y, or pass --yes"));

@@ -22,13 +22,16 @@ pub(super) fn not_an_option(text: &str) -> Result<String, &'static str> {
     }
 }
 
-pub(super) fn run(target: &Target, sql: Option<String>, json: bool) -> Result<Report> {
+pub(super) fn run(target: &Target, sql: Option<String>, note: Option<&str>, json: bool) -> Result<Report> {
     let sql = sql.map_or_else(read_stdin, Ok)?;
     // A forgotten `--remote` would otherwise leave an empty database, tied to the wrong one.
     let mut config = target.config()?;
     config.must_exist |= needs_a_table(&sql);
     interrupt::watch();
     let connection = sqlite::connect(&target.path, config)?;
+    if let Some(note) = note {
+        sqlite::handle_of(&connection)?.set_note(note)?;
+    }
     let executed = execute(&connection, &sql, json);
     executed.and(close(connection, target))
 }

@@ -19,6 +19,7 @@ pub(super) fn status(target: &Target) -> Result<Report> {
     let unpushed = count(status.unpushed, "transaction");
     let state = match status.state {
         SyncState::Synced => "synced".into(),
+        SyncState::Missing => "the remote is missing".into(),
         SyncState::Ahead => format!("ahead, with {unpushed} to push"),
         SyncState::Behind => format!("behind, with the remote at version {remote_version}"),
         SyncState::Diverged if status.rescue_fork.is_some() => {
@@ -38,6 +39,7 @@ pub(super) fn status(target: &Target) -> Result<Report> {
             Some(status.time.as_ref().map_or("none yet".into(), |time| format!("{version}, from {time}"))),
         ),
         ("state", Some(state)),
+        ("lag", (status.unpushed > 0).then(|| format!("{:.1} s", status.lag_seconds))),
         ("rescue fork", status.rescue_fork.clone()),
         ("writer", status.writer.clone()),
         ("size", Some(format!("{size}: {pages} pages of {page_size} bytes, {cached_pages} of them here"))),

@@ -2,7 +2,7 @@
 //!
 //! A frame's nonce is its segment's id and its number there, so it decrypts in no other place.
 
-use super::{Decoded, SegmentId, ensure, envelope, proto};
+use super::{Decoded, SegmentId, VolumeId, ensure, envelope, proto};
 use crate::{Result, error::err};
 use base64::{Engine, engine::general_purpose::STANDARD_PAD_INDIFFERENT};
 use bytes::Bytes;
@@ -84,6 +84,10 @@ impl Cipher {
         }
     }
 
+    pub(super) fn has_key(&self) -> bool {
+        self.0.is_some()
+    }
+
     /// A hasher for plain pages. With a key, its output says nothing of them.
     pub fn hasher(&self) -> blake3::Hasher {
         self.0
@@ -109,18 +113,42 @@ impl Cipher {
     }
 
     pub(super) fn seal(&self, segment: SegmentId, frame: u32, plain: Vec<u8>) -> Option<Vec<u8>> {
-        match &self.0 {
-            None => Some(plain),
-            Some(secrets) => secrets.aead.encrypt(&nonce(segment, frame), plain.as_slice()).ok(),
-        }
+        self.encrypt(&nonce(segment, frame), plain)
     }
 
     pub(super) fn open<'a>(&self, segment: SegmentId, frame: u32, sealed: &'a [u8]) -> Option<Plain<'a>> {
+        self.decrypt(&nonce(segment, frame), sealed)
+    }
+
+    /// Seals the label of the commit `id` in `volume`. The two make its nonce, and no frame's is like it.
+    pub(super) fn seal_label(&self, volume: VolumeId, id: u64, plain: Vec<u8>) -> Option<Vec<u8>> {
+        self.encrypt(&label_nonce(volume, id), plain)
+    }
+
+    pub(super) fn open_label<'a>(&self, volume: VolumeId, id: u64, sealed: &'a [u8]) -> Option<Plain<'a>> {
+        self.decrypt(&label_nonce(volume, id), sealed)
+    }
+
+    fn encrypt(&self, nonce: &XNonce, plain: Vec<u8>) -> Option<Vec<u8>> {
         match &self.0 {
-            None => Some(sealed.into()),
-            Some(secrets) => secrets.aead.decrypt(&nonce(segment, frame), sealed).ok().map(Into::into),
+            None => Some(plain),
+            Some(secrets) => secrets.aead.encrypt(nonce, plain.as_slice()).ok(),
         }
     }
+
+    fn decrypt<'a>(&self, nonce: &XNonce, sealed: &'a [u8]) -> Option<Plain<'a>> {
+        match &self.0 {
+            None => Some(sealed.into()),
+            Some(secrets) => secrets.aead.decrypt(nonce, sealed).ok().map(Into::into),
+        }
+    }
+}
+
+fn label_nonce(volume: VolumeId, id: u64) -> XNonce {
+    let mut nonce = [0; 24];
+    nonce[..16].copy_from_slice(&volume.to_bytes());
+    nonce[16..].copy_from_slice(&id.to_le_bytes());
+    nonce.into()
 }
 
 type Plain<'a> = std::borrow::Cow<'a, [u8]>;

@@ -8,6 +8,7 @@ use super::{
     segment::{Digest, Segment, SegmentKind},
 };
 use bytes::Bytes;
+use prost::Message;
 
 /// How many writers' last commits each commit remembers.
 const MAX_RECEIPTS: usize = 32;
@@ -84,6 +85,19 @@ impl Commit {
     /// The origin of the pages that this commit wrote.
     pub fn origin(&self) -> Origin {
         Origin::new(self.lsn, self.id)
+    }
+
+    /// Puts `label` in a new commit's `fields`, whose volume and id are final.
+    pub fn set_label(fields: &mut proto::Commit, label: &proto::Label, cipher: &Cipher) {
+        fields.label = cipher.seal_label(fields.volume, fields.id, label.encode_to_vec()).map(Bytes::from);
+    }
+
+    /// Its author and its message. It has neither if it is encrypted and `cipher` lacks the key.
+    pub fn label(&self, cipher: &Cipher) -> proto::Label {
+        let is_encrypted = envelope::mac(&self.envelope).is_some_and(|mac| !mac.is_empty());
+        let sealed = self.fields.label.as_ref().filter(|_| is_encrypted == cipher.has_key());
+        let plain = sealed.and_then(|sealed| cipher.open_label(self.volume, self.id, sealed));
+        plain.and_then(|plain| proto::Label::decode(&*plain).ok()).unwrap_or_default()
     }
 
     /// The segment that the commit's own object carries.

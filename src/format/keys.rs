@@ -11,6 +11,9 @@ pub(crate) const NAMES: &str = "names";
 /// The longest escaped name kept whole. A directory remote allows 255 bytes, less a suffix.
 const MAX_ESCAPED: usize = 200;
 
+/// Comes before the hash in a name that was too long.
+pub(crate) const SHORTENED: &str = "~~";
+
 /// A folder of a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Folder {
@@ -24,9 +27,15 @@ pub(crate) enum Folder {
     Holds,
     Clock,
     Turns,
+    Protection,
 }
 
 impl Folder {
+    pub const ALL: [Self; 11] = {
+        use Folder::*;
+        [Log, Segments, Checkpoints, Floor, Forks, Tags, Untagged, Holds, Clock, Turns, Protection]
+    };
+
     pub fn of(self, volume: VolumeId) -> String {
         let folder = match self {
             Self::Log => "log",
@@ -39,6 +48,7 @@ impl Folder {
             Self::Holds => "holds",
             Self::Clock => "clock",
             Self::Turns => "turns",
+            Self::Protection => "protection",
         };
         format!("{volume}/{folder}")
     }
@@ -71,6 +81,11 @@ pub(crate) fn commit(volume: VolumeId, lsn: Lsn) -> String {
 
 pub(crate) fn tag(volume: VolumeId, tag: &str) -> String {
     Folder::Tags.key(volume, escape(tag))
+}
+
+/// While it exists, the volume may not be removed.
+pub(crate) fn protection(volume: VolumeId) -> String {
+    Folder::Protection.key(volume, "rm")
 }
 
 /// The whole content of a tombstone.
@@ -125,7 +140,7 @@ pub(crate) fn escape(name: &str) -> String {
     }
     if escaped.len() > MAX_ESCAPED {
         escaped.truncate(MAX_ESCAPED - 34);
-        let _ = write!(escaped, "~~{}", &blake3::hash(name.as_bytes()).to_hex()[..32]);
+        let _ = write!(escaped, "{SHORTENED}{}", &blake3::hash(name.as_bytes()).to_hex()[..32]);
     }
     escaped
 }

@@ -6,9 +6,11 @@ use super::{
     background::auto_sync,
     context::{Registry, Session, Task, health},
     open::{self, Opened},
-    ops::{History, Span, checkpoint, export, fork, gc, reset, restore, status, tag, verify},
+    ops::{self, History, Span, checkpoint, export, fork, gc, protect, reset, restore, status, tag, verify},
     read::Snapshot,
-    report::{Collected, Exported, Forked, Reset, Restored, Status, Tag, Verified, VolumeEntry},
+    report::{
+        Collected, Exported, Forked, Health, Reset, Restored, Status, Tag, Usage, Verified, VolumeEntry,
+    },
     sync::{find, pull, turn::wait},
     write::{WriteLock, Writer},
 };
@@ -25,9 +27,10 @@ use std::{
     mem::ManuallyDrop,
     path::{Path, PathBuf},
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicBool, Ordering},
     },
+    time::Duration,
 };
 
 /// An open database. Clones share it. Any number of handles, in any number of processes, can have
@@ -42,6 +45,9 @@ struct Open {
     /// The version that `at` chose.
     past: Option<Arc<Content>>,
     has_left: AtomicBool,
+    /// The message for the open write transaction of this handle's SQLite connection, or else its next.
+    #[cfg_attr(not(any(feature = "sqlite", feature = "extension")), expect(dead_code))]
+    note: Mutex<Option<String>>,
 }
 
 impl Open {
@@ -73,7 +79,12 @@ impl From<Opened> for Handle {
                 auto_sync::start(&session);
             }
         }
-        Self(Arc::new(Open { session: ManuallyDrop::new(joined), past, has_left: AtomicBool::new(false) }))
+        Self(Arc::new(Open {
+            session: ManuallyDrop::new(joined),
+            past,
+            has_left: AtomicBool::new(false),
+            note: Mutex::default(),
+        }))
     }
 }
 
@@ -206,6 +217,27 @@ impl Handle {
         status::status(&Snapshot::take(session, self.0.past.clone())?)
     }
 
+    /// Asks the remote whether the data is safe, for at most `timeout`. A commit that has waited longer than `max_lag`
+    /// to be pushed is a problem. That is a minute, or three intervals if those are longer, unless it is given.
+    pub fn health(&self, max_lag: Option<Duration>) -> Task<Health> {
+        self.session().run(async move |session| ops::health::check(&session, max_lag).await)
+    }
+
+    /// What the volume stores in the remote.
+    pub fn usage(&self) -> Task<Usage> {
+        self.session().run(async |session| find::volume(&session).await?.usage().await)
+    }
+
+    /// Makes the volume refuse to be removed, from any machine.
+    pub fn protect(&self) -> Task<()> {
+        self.change(async |session| protect::protect(&session).await)
+    }
+
+    /// Lets the volume be removed again.
+    pub fn unprotect(&self) -> Task<()> {
+        self.change(async |session| find::volume(&session).await?.unprotect().await)
+    }
+
     /// Ends once every local commit is in the remote. Gives the version that holds them.
     pub fn push(&self) -> Task<u64> {
         self.push_as(self.session().config.is_one_command)
@@ -222,6 +254,7 @@ impl Handle {
                 version = pull::pull_patiently(&session).await?;
             }
             health::clear(&session.db.log);
+            auto_sync::mend_if_due(&session).await.unwrap_or_else(|error| session.db.report(&error));
             checkpoint::if_due(&session).await.unwrap_or_else(|error| session.db.report(&error));
             Ok(version.0)
         })
@@ -447,6 +480,17 @@ impl Handle {
             waited?;
         }
         Err(wait::not_our_turn(session))
+    }
+
+    /// Keeps `message` for [`Self::take_note`], in place of any that is there. An empty one is none.
+    pub(crate) fn set_note(&self, message: &str) -> Result<()> {
+        crate::local::Note::check(message)?;
+        *crate::error::lock(&self.0.note) = (!message.is_empty()).then(|| message.to_owned());
+        Ok(())
+    }
+
+    pub(crate) fn take_note(&self) -> Option<String> {
+        crate::error::lock(&self.0.note).take()
     }
 
     pub(crate) fn steady_ms(&self) -> u64 {

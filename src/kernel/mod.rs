@@ -44,5 +44,5 @@ pub use write::Writer;
 #[cfg(feature = "cli")]
 pub(crate) use {
     context::runtime::block_on,
-    ops::{export::partial_prefix, mirror::Mirrored},
+    ops::{export::partial_prefix, health::USUAL_MAX_LAG, mirror::Mirrored},
 };

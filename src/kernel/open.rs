@@ -22,7 +22,7 @@ use crate::{
     options::{Config, check_name},
     platform::{Dir, stderr},
     store::{Location, Meter},
-    volume::{Volume, poll::PollDepth},
+    volume::{Volume, nameless::MOST_SEARCHED_TO_CREATE, poll::PollDepth},
 };
 use futures::TryFutureExt;
 use std::{
@@ -114,7 +114,12 @@ impl Opening {
         let remote = self.runtime.remote(location.clone(), &self.config, Arc::default()).bounded();
         let started_ms = self.runtime.now_ms();
 
-        let (named, head) = remote.named_with_head(&name, self.key.as_ref()).await?.unzip();
+        let (mut named, head) = remote.named_with_head(&name, self.key.as_ref()).await?.unzip();
+        if named.is_none() && !remote.store.capabilities().serves_heads {
+            let most =
+                if self.marked || self.config.must_exist { usize::MAX } else { MOST_SEARCHED_TO_CREATE };
+            named = remote.formerly_named(&name, most).await?;
+        }
         if named.is_none() && self.marked {
             let (path, dir) = (self.path.display(), self.dir.path().display());
             return Err(err!(
@@ -146,13 +151,17 @@ impl Opening {
             head => head,
         };
         // A fork gets its name only after its first commit, so it is never an empty database.
-        if head.is_none() && (control.parent.is_some() || control.first > Lsn::FIRST) {
+        let volume = Volume::new(remote.clone(), control.clone(), self.key.as_ref());
+        if head.is_none()
+            && (control.parent.is_some()
+                || control.first > Lsn::FIRST
+                || (bound && volume.has_lost_its_log().await?))
+        {
             return Err(remote.missing(&keys::commit(control.volume, control.first)));
         }
 
         let head = match (head, self.config.start_at.map(Lsn)) {
             (Some(head), Some(lsn)) if lsn < head.version.commit.lsn => {
-                let volume = Volume::new(remote.clone(), control.clone(), self.key.as_ref());
                 volume.version(lsn, &head.floor, Some(&head.version)).await?.or(Some(head))
             }
             (head, _) => head,

@@ -6,7 +6,9 @@ use crate::SyncMode;
 pub use crate::{
     store::Traffic,
     volume::{
+        health::{LastWrite, Problem, ProblemKind},
         sweep::{Collected, Kept},
+        usage::Usage,
         verify::Verified,
     },
 };
@@ -25,6 +27,29 @@ pub enum SyncState {
     Behind,
     /// The remote has a history that this database does not continue.
     Diverged,
+    /// The remote is a folder that has had versions, and is not there now.
+    Missing,
+}
+
+/// Whether a database's data is safe, found by asking the remote.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Health {
+    /// Whether there is no problem.
+    pub ok: bool,
+    /// The volume's name in the remote.
+    pub name: String,
+    /// The age of the oldest local transaction that the volume lacks. 0 if there is none.
+    pub lag_seconds: f64,
+    /// How many of those there are.
+    pub unpushed: u64,
+    /// The newest version in the remote.
+    #[serde(flatten)]
+    pub newest: LastWrite,
+    /// The forks that hold the writes of machines that diverged from it.
+    pub rescue_forks: Vec<String>,
+    /// Why it may not be safe.
+    pub problems: Vec<Problem>,
 }
 
 /// A database's standing, found without touching the network.
@@ -151,6 +176,10 @@ pub struct LogEntry {
     pub bytes: u64,
     /// If it is a restore, the version restored.
     pub restored_from: Option<u64>,
+    /// Who made it.
+    pub author: Option<String>,
+    /// The notes of its transactions, one on each line.
+    pub message: Option<String>,
 }
 
 /// A volume in a remote.

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     Error, ErrorKind, Handle, Point, Result, Task,
     error::err,
-    kernel::{Mirrored, block_on},
+    kernel::{Mirrored, Runtime, block_on},
     platform::files::real_path,
     store::Backoff,
 };
@@ -230,6 +230,10 @@ impl Follower {
         // Close the source's read transaction, so that it does not hold up the application's checkpoints
         // while a slow push runs.
         self.source = None;
+        if let Some(mirror) = self.mirror.as_ref().filter(|_| captured.is_ok()) {
+            // Closing it may have checkpointed the file, which is no write of the application's.
+            mirror.note_read(Runtime::global().now_ms() + 1);
+        }
         if captured.as_ref().is_err_and(is_lasting) {
             return captured;
         }
@@ -309,7 +313,9 @@ impl Follower {
             None => Source::open(&real_path(&database.path)?, database.checkpoints)?,
         };
         mirror.admit(&source)?;
+        let started_ms = Runtime::global().now_ms();
         source.capture(&mut |view| mirror.apply(view))?;
+        mirror.note_read(started_ms);
         self.is_incomplete = false;
         if bound_log {
             source.bound_log(&mut |view| mirror.apply(view))?;
@@ -323,7 +329,7 @@ impl Follower {
         if let Some(pushed) = self.push.as_mut().and_then(FutureExt::now_or_never) {
             self.push = None;
             self.end_push(pushed)?;
-            if self.maintenance.is_none() && self.shortfall.is_none() {
+            if self.maintenance.is_none() && self.shortfall.is_none() && !self.is_incomplete {
                 self.maintenance = self.mirror.as_ref().map(|mirror| mirror.handle.maintenance());
             }
         }

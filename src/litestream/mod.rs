@@ -5,12 +5,14 @@
 //! | --- | --- |
 //! | understand what the user asked for | `args`, `config/` |
 //! | replicate | `replicate` runs a `follower` for each database, which copies from a `source/` to a `mirror/` |
+//! | see whether a file is safe | `health` |
 //! | restore | `restore/` writes a file from a volume, or from the `backup/` that Litestream left |
 
 mod args;
 mod backup;
 mod config;
 mod follower;
+pub(crate) mod health;
 mod log;
 mod mirror;
 mod paths;
@@ -41,6 +43,8 @@ pub(crate) fn route(mut arguments: Vec<OsString>) -> Vec<OsString> {
 
 /// Runs what follows `litestream` on the command line.
 pub(crate) fn run(arguments: Vec<OsString>) -> Result<()> {
+    // It has a log of its own.
+    crate::platform::stderr::silence();
     match args::parse(arguments) {
         Verb::Replicate(flags) => replicate::run(flags),
         Verb::Restore(flags) => restore::run(flags),

@@ -23,6 +23,7 @@ pub(crate) use log::compact::{Occasion, Pressure};
 pub(crate) use log::draft::Draft;
 #[cfg(feature = "cli")]
 pub(crate) use log::inspect;
+pub(crate) use log::notes::Note;
 pub(crate) use log::page_log::PageLog;
 pub(crate) use log::replica::{SyncPhase, Update};
 pub(crate) use log::state::State;

@@ -14,6 +14,7 @@ use crate::{
 };
 use std::{
     path::{Path, PathBuf},
+    sync::Arc,
     time::Duration,
 };
 pub(crate) use values::{OnDiverge, check_name, duration};
@@ -24,7 +25,7 @@ pub(crate) use values::{positive_duration, size};
 const DEFAULT_REMOTE: &str = "graft-remote";
 
 /// The options that the environment and `graft.toml` may set.
-const SHARED: [&str; 13] = [
+const SHARED: [&str; 15] = [
     "remote",
     "root",
     "sync",
@@ -32,6 +33,8 @@ const SHARED: [&str; 13] = [
     "on_diverge",
     "interval",
     "max_lag",
+    "max_unpushed",
+    "author",
     "retain",
     "cache_limit",
     "timeout",
@@ -163,6 +166,8 @@ pub(crate) struct Config {
     pub on_diverge: OnDiverge,
     pub interval: Duration,
     pub max_lag: Option<Duration>,
+    pub max_unpushed: Option<Duration>,
+    pub author: Option<Arc<str>>,
     pub retain: Option<Retain>,
     pub cache_limit: Option<u64>,
     pub timeout: Duration,
@@ -190,6 +195,8 @@ impl Default for Config {
             on_diverge: OnDiverge::Fork,
             interval: Duration::from_secs(1),
             max_lag: None,
+            max_unpushed: None,
+            author: None,
             retain: None,
             cache_limit: None,
             timeout: Duration::from_secs(30),
@@ -220,6 +227,8 @@ impl Config {
             "on_diverge" => value.parse().map(|on_diverge| self.on_diverge = on_diverge),
             "interval" => positive_duration(value).map(|interval| self.interval = interval),
             "max_lag" => optional(value, duration).map(|lag| self.max_lag = lag),
+            "max_unpushed" => optional(value, positive_duration).map(|age| self.max_unpushed = age),
+            "author" => values::author(value).map(|author| self.author = Some(author.into())),
             "retain" => value.parse().map(|retain| self.retain = Some(retain)),
             "cache_limit" => optional(value, size).map(|limit| self.cache_limit = limit),
             "timeout" => positive_duration(value).map(|timeout| self.timeout = timeout),

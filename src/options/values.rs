@@ -145,6 +145,14 @@ pub(super) fn switch(text: &str) -> Result<bool> {
     }
 }
 
+pub(super) fn author(text: &str) -> Result<&str> {
+    const MOST_BYTES: usize = 200;
+    if text.is_empty() || text.len() > MOST_BYTES || text.chars().any(char::is_control) {
+        return Err(err!(Invalid, "an author is one line of 1 to {MOST_BYTES} bytes"));
+    }
+    Ok(text)
+}
+
 pub(super) fn hedge(text: &str) -> Result<Hedge> {
     match text.trim().to_ascii_lowercase().as_str() {
         "off" => Ok(Hedge::Off),

@@ -78,6 +78,11 @@ pub(crate) trait Store: Send + Sync {
     async fn is_occupied(&self, _folder: &str) -> Attempt<bool> {
         Ok(false)
     }
+    /// One page of the names of the folders directly under `prefix`, which is empty or ends in a slash, and what to
+    /// ask for the next page with. A store that cannot tell gives none.
+    async fn folders(&self, _prefix: &str, _page: Option<String>) -> Attempt<(Vec<String>, Option<String>)> {
+        Ok((Vec::new(), None))
+    }
     /// Removes what interrupted creates have left in a folder, where a store keeps such things.
     async fn remove_partial(&self, _folder: &str) {}
 

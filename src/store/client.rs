@@ -351,6 +351,26 @@ impl Remote {
         }
     }
 
+    /// The names of the folders at the top of the remote, or `None` if there are more than `most`.
+    pub async fn top_folders(&self, most: usize) -> Result<Option<Vec<String>>> {
+        let (prefix, mut attempts) = (self.full_key(""), self.begin(0));
+        let (mut folders, mut token) = (Vec::new(), None);
+        loop {
+            self.meter.count(|traffic| traffic.list += 1);
+            match attempts.run(self.store.folders(&prefix, token.clone())).await? {
+                Ok((page, next)) => {
+                    folders.extend(page);
+                    if next.is_none() || folders.len() > most {
+                        return Ok((folders.len() <= most).then_some(folders));
+                    }
+                    (token, attempts) = (next, self.begin(0));
+                }
+                Err(StoreError::NotFound) => return Ok(Some(folders)),
+                Err(error) => attempts.back_off(error).await?,
+            }
+        }
+    }
+
     /// A few of the objects in a folder, in key order. In most stores they are those that sort first.
     pub async fn first_few(&self, folder: &str) -> Result<Listing> {
         self.listing(folder, true).await

@@ -40,6 +40,12 @@ pub(crate) struct Bucket {
 }
 
 impl Location {
+    /// Its path, if it is a folder that is not there.
+    pub fn missing_folder(&self) -> Option<&Path> {
+        let Self::Directory(path) = self else { return None };
+        path.try_exists().is_ok_and(|exists| !exists).then_some(path)
+    }
+
     /// A relative directory is taken from `base`.
     pub fn parse(text: &str, base: &Path) -> Result<Self> {
         if text.is_empty() {

@@ -13,6 +13,8 @@ mod traffic;
 
 pub(crate) use backend::{Attempt, FEW, Listed, Listing, Newest, Store, StoreError};
 pub(crate) use backends::cloud::Variables;
+pub(crate) use backends::directory::MISSING_FOLDER;
+pub(crate) use backends::failure::NO_BUCKET;
 pub(crate) use backends::proxy;
 use backends::proxy::ProxyStore;
 #[cfg(feature = "cli")]

@@ -8,6 +8,8 @@ pub(crate) enum Race {
     FailedWriteMayBeWhole,
     /// Another process joins the database to a volume while a command, such as a tag, is finding a version.
     JoinedToVolumeMidCommand,
+    /// A writer finds that a segment has been deleted behind its back.
+    LostSegmentFound,
     /// A commit that was recorded for sending is given up, because the log could not be synced.
     PendingCommitNotSynced,
     /// Recovery takes up a record that was never published, and whose sync may have failed.

@@ -27,11 +27,13 @@ const COMMIT_BYTES: usize = 32 << 10;
 const SHARE_BYTES: u64 = 4 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Compaction {
+pub(crate) enum Compaction<'a> {
     /// Its cost follows what changed.
     Routine,
     /// Leaves no outdated page in any segment of the volume's own.
     Scrub,
+    /// Rewrites only these segments, which the remote has lost.
+    Replace(&'a BTreeSet<SegmentId>),
 }
 
 pub(crate) fn is_due(platform: &Platform, base: &Version) -> bool {
@@ -103,6 +105,9 @@ impl Volume {
 /// Small ones are merged as digits carry in a counter: a segment joins only if it is no more than
 /// twice the size of those already chosen. Each page is then rewritten a logarithmic number of times.
 pub(crate) fn choose(volume: VolumeId, map: &PageMap, compaction: Compaction) -> BTreeSet<SegmentId> {
+    if let Compaction::Replace(lost) = compaction {
+        return map.segments().into_keys().filter(|id| lost.contains(id)).collect();
+    }
     let (mut chosen, mut pages, mut small) = (BTreeSet::new(), 0, Vec::new());
     for (id, (segment, live)) in map.segments() {
         // A parent's segment stays pinned whatever its fork does, so copying a large one frees nothing.

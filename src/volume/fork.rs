@@ -55,13 +55,25 @@ pub(crate) fn rescue_of(name: &str) -> Option<&str> {
     rest.split('-').map(|part| is_hex(part).then_some(part.len())).eq([8, 6, 4].map(Some)).then_some(volume)
 }
 
+/// The rescue forks of the volume `name`. Of the other volumes, it reads only those with very long names.
+pub(crate) async fn rescue_controls(remote: &Remote, name: &str) -> Result<Vec<Control>> {
+    let (name, mut forks) = (&name[..name.floor_char_boundary(MOST_NAME_BYTES)], Vec::new());
+    let start = keys::escape(&format!("{name}{RESCUE_INFIX}"));
+    for object in remote.list(keys::NAMES).await? {
+        if object.leaf.starts_with(&start) || object.leaf.contains(keys::SHORTENED) {
+            let key = format!("{}/{}", keys::NAMES, object.leaf);
+            forks.extend(remote.decode::<Control>(&key, envelope::open).await?);
+        }
+    }
+    forks.retain(|fork| rescue_of(&fork.name) == Some(name));
+    Ok(forks)
+}
+
 /// The rescue forks of the volume `name`, each with the time of its last write.
 #[cfg(feature = "cli")]
 pub(crate) async fn rescue_forks(remote: &Remote, name: &str) -> Result<Vec<(String, i64)>> {
-    let (name, mut forks) = (&name[..name.floor_char_boundary(MOST_NAME_BYTES)], Vec::new());
-    for control in
-        remote.controls().await?.into_iter().filter(|control| rescue_of(&control.name) == Some(name))
-    {
+    let mut forks = Vec::new();
+    for control in rescue_controls(remote, name).await? {
         let fork = Volume::new(remote.clone(), control, None);
         match fork.head(None).await {
             // It is being removed.

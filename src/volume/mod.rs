@@ -13,23 +13,30 @@
 //! | `checkpoint` | when one is due, what it rewrites, and publishing it |
 //! | `pins`, `fork` | keeping a version from collection, and starting a volume from one |
 //! | `floor`, `sweep`, `remove` | garbage collection: deciding what goes, deleting it, and deleting whole volumes |
+//! | `audit`, `nameless`, `health` | finding objects and names that something else has deleted, and saying so |
+//! | `protection`, `usage` | keeping a volume from removal, and measuring it |
 //! | `copy`, `verify` | copying a volume to another remote, and checking every hash in one |
 
+pub(crate) mod audit;
 pub(crate) mod checkpoint;
 mod commit;
 pub(crate) mod copy;
 pub(crate) mod floor;
 pub(crate) mod fork;
+pub(crate) mod health;
+pub(crate) mod nameless;
 mod names;
 mod newest;
 mod pins;
 pub(crate) mod poll;
+mod protection;
 mod read;
 pub(crate) mod remove;
 pub(crate) mod resolve;
 mod segments;
 pub(crate) mod sweep;
 pub(crate) mod turn;
+pub(crate) mod usage;
 pub(crate) mod verify;
 
 pub(crate) use commit::{Encoded, NewCommit, Resolved};

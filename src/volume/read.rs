@@ -163,6 +163,10 @@ impl Volume {
             .placed(&key, self.remote.decode(&key, envelope::open).await?, |f: &Floor| f.number == number)
     }
 
+    pub async fn is_deleted(&self) -> Result<bool> {
+        Ok(self.floor(&Floor::default()).await?.deleted)
+    }
+
     /// Fails if `floor` says that the volume was deleted.
     pub fn alive(&self, floor: Floor) -> Result<Floor> {
         if floor.deleted {

@@ -30,6 +30,7 @@ pub(crate) async fn remove(remote: &Remote, name: &str) -> Result<Collected> {
 
 pub(crate) async fn remove_named(remote: &Remote, control: Control) -> Result<Collected> {
     let (volume, name) = (Volume::new(remote.clone(), control.clone(), None), &control.name.clone());
+    volume.check_removable().await?;
     let collected = destroy(volume).await?;
     // Another removal may have finished meanwhile, and the name been taken again.
     if remote.named(name).await? == Some(control) {

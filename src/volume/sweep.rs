@@ -259,8 +259,10 @@ async fn plan(volume: &Volume, published: &Floor, floor: &Floor, how: Sweep) -> 
         sort(Folder::Clock.key(id, &object.leaf), object.bytes, None);
     }
     if floor.deleted {
-        for object in volume.remote.list(&Folder::Untagged.of(id)).await? {
-            sort(Folder::Untagged.key(id, &object.leaf), object.bytes, None);
+        for folder in [Folder::Untagged, Folder::Protection] {
+            for object in volume.remote.list(&folder.of(id)).await? {
+                sort(folder.key(id, &object.leaf), object.bytes, None);
+            }
         }
     }
     let log = volume.remote.list(&Folder::Log.of(id)).await?;

@@ -6,7 +6,7 @@
 
 use super::{
     subscription::Subscription,
-    warning::{warn_of_divergence, warn_of_stopped_process, warn_of_unpushed},
+    warning::{warn_of_divergence, warn_of_loss, warn_of_stopped_process, warn_of_unpushed},
 };
 use crate::{
     Error, ErrorKind, Result,
@@ -15,7 +15,7 @@ use crate::{
             Database, Session,
             health::{self, DOWN_PATIENCE},
         },
-        ops::{checkpoint, gc},
+        ops::{checkpoint, gc, mend},
         sync::{divergence::divergence, pull, push, turn::wait},
     },
     local::{Lock, Number, Setbacks, SyncPhase, Time},
@@ -170,25 +170,30 @@ fn is_maintenance_due(session: &Session) -> Result<bool> {
         base.commit.receipts.first().is_some_and(|receipt| receipt.writer == state.replica.writer);
     let tried = session.db.log.shared.maintained_version.get() == base.commit.lsn;
     Ok(pushed_here
-        && ((is_checkpoint_due(&session.runtime().platform, base) && !tried) || gc::is_due(session, base)))
+        && ((is_checkpoint_due(&session.runtime().platform, base) && !tried)
+            || gc::is_due(session, base)
+            || mend::is_due(session)?))
 }
 
-/// Collects garbage even if the checkpoint fails.
+/// Each job is tried even if another fails.
 async fn maintenance(session: Arc<Session>) -> Result<()> {
-    let outcome = match (checkpoint::if_due(&session).await, gc::if_due(&session).await) {
-        (Err(first), Err(second)) => {
-            session.db.report(&first);
-            Err(second)
-        }
-        (checkpointed, collected) => checkpointed.and(collected),
-    };
+    let outcomes =
+        [mend_if_due(&session).await, checkpoint::if_due(&session).await, gc::if_due(&session).await];
+    let failure = outcomes.into_iter().find_map(Result::err);
     let setbacks = &session.db.log.shared.maintenance_setbacks;
-    if outcome.is_ok() {
+    if failure.is_none() {
         setbacks.count.set(0)
     } else {
         setbacks.add(session.db.now_ms())
     }
-    outcome
+    failure.map_or(Ok(()), Err)
+}
+
+/// A loss is an error even once it has been made good, so that it stays in `last_error`.
+pub(crate) async fn mend_if_due(session: &Arc<Session>) -> Result<()> {
+    let loss =
+        Box::pin(mend::if_due(session)).await.map_err(|error| error.context("cannot check the remote"))?;
+    loss.inspect(|loss| warn_of_loss(&session.db, loss)).map_or(Ok(()), Err)
 }
 
 #[cfg(feature = "cli")]

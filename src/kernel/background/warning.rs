@@ -32,6 +32,14 @@ pub(super) fn warn_of_unpushed(db: &Database, failure: Option<&Error>) -> Result
     Ok(())
 }
 
+/// Reports objects that have been deleted from the remote, unless they are the same as last time.
+pub(super) fn warn_of_loss(db: &Database, loss: &Error) {
+    let text = loss.to_string();
+    if lock(&db.memory.loss).replace(text.clone()).as_ref() != Some(&text) {
+        say(db, &text);
+    }
+}
+
 /// Reports that a stopped process has kept commits from being pushed for a few seconds, and the end of that.
 pub(super) fn warn_of_stopped_process(db: &Database) -> Result<()> {
     const PATIENCE: Duration = Duration::from_secs(3);

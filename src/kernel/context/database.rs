@@ -35,6 +35,8 @@ pub(crate) struct Database {
     pub transfers: Transfers,
     /// Set while this process compacts the log in the background.
     pub compacting: AtomicBool,
+    /// Set when the remote has lost pages that this machine could not supply.
+    pub lacks_lost_pages: AtomicBool,
     pub turn_keeper: TurnKeeper,
     /// The rescue fork, and its newest version, as this process last saved it.
     pub rescued: Mutex<Option<(Arc<Control>, Arc<Version>)>>,
@@ -59,6 +61,8 @@ pub(crate) struct ProcessMemory {
     pub has_closed: AtomicBool,
     /// What it has said on standard error of a divergence that has not ended.
     pub warning: Mutex<Option<String>>,
+    /// What it has last said of objects that were deleted from the remote.
+    pub loss: Mutex<Option<String>>,
     /// Whether it has said that a close left commits unpushed, and not yet that they have been pushed.
     pub has_left_commits: AtomicBool,
     /// Whether it has said that a stopped process holds up the push, and not yet that this has ended.
@@ -98,6 +102,7 @@ impl Database {
             overtaking: Mutex::default(),
             transfers: Transfers::default(),
             compacting: AtomicBool::new(false),
+            lacks_lost_pages: AtomicBool::new(false),
             turn_keeper: TurnKeeper::default(),
             rescued: Mutex::default(),
             memory,

@@ -39,7 +39,7 @@ impl Session {
 
     pub fn volume(&self, replica: &proto::ReplicaState) -> Volume {
         let mut remote = self.remote.clone();
-        if replica.base != Lsn::NONE && matches!(*remote.location, Location::Directory(_)) {
+        if replica.base != Lsn::NONE {
             remote.amend_caller(|caller| caller.has_history = true);
         }
         Volume::new(remote, replica.control.clone(), self.key.as_ref())

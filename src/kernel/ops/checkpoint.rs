@@ -45,7 +45,11 @@ pub(crate) async fn on_command(session: &Arc<Session>) -> Result<Lsn> {
 
 /// Returns the newest version, read through a checkpoint of its own. The caller holds the
 /// `Maintenance` lock.
-pub(crate) async fn make(session: &Arc<Session>, volume: &Volume, compaction: Compaction) -> Result<Head> {
+pub(crate) async fn make(
+    session: &Arc<Session>,
+    volume: &Volume,
+    compaction: Compaction<'_>,
+) -> Result<Head> {
     let mut failure = err!(Busy, "other clients keep making checkpoints; try again");
     for _ in 0..TRIES {
         let base = session.state()?.base()?.cloned();
@@ -68,7 +72,7 @@ async fn try_number(
     volume: &Volume,
     head: Head,
     number: u64,
-    compaction: Compaction,
+    compaction: Compaction<'_>,
 ) -> Result<Option<Head>> {
     let (version, content) = (&head.version, head.version.content());
     let mut rewritten = choose(volume.id(), &content.map, compaction);
@@ -91,8 +95,17 @@ async fn try_number(
         .extents()
         .iter()
         .filter(|extent| extent.segment().is_some_and(|s| rewritten.contains(&s.id)));
-    let labels: Vec<(u32, Origin)> =
+    let mut labels: Vec<(u32, Origin)> =
         moving.flat_map(|extent| extent.pages.clone().map(|page| (page, extent.origin))).collect();
+    let snapshot = Snapshot::take(session, Some(content.clone()))?;
+    if let Compaction::Replace(_) = compaction {
+        session.db.cache.refresh(&session.db.log.dir)?;
+        let mut buffer = vec![0; content.page_size as usize];
+        labels.retain(|&(page, _)| snapshot.read_known(page, &mut buffer).unwrap_or(false));
+        if labels.is_empty() {
+            return Ok(Some(head));
+        }
+    }
     let target = Target {
         volume: volume.id(),
         kind: SegmentKind::Checkpoint,
@@ -100,7 +113,7 @@ async fn try_number(
         page_size: content.page_size,
         cipher: session.cipher(&volume.control)?,
     };
-    let uploaded = upload::upload(&Snapshot::take(session, Some(content.clone()))?, &labels, &target).await?;
+    let uploaded = upload::upload(&snapshot, &labels, &target).await?;
     let published = volume.publish_checkpoint(head, number, &uploaded.map).await?;
     if let Some(checkpoint) = published.as_ref().and_then(|head| head.version.checkpoint.as_ref()) {
         resume::tidy_after_checkpoint(session, checkpoint).await;

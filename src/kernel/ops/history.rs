@@ -2,7 +2,10 @@
 
 use crate::{
     Error, Result,
-    format::{Commit, Decoded, Lsn, PageSet, keys, proto::Floor},
+    format::{
+        Cipher, Commit, Decoded, Lsn, PageSet, keys,
+        proto::{Floor, Label},
+    },
     kernel::{
         context::{Session, Task},
         report::LogEntry,
@@ -187,12 +190,13 @@ impl Walk {
             self.last = commit.lsn;
         }
         let object = || self.volume.remote.describe(&keys::commit(commit.volume, commit.lsn));
-        LogEntry::of(commit).map_err(|malformed| malformed.in_object(object()))
+        LogEntry::of(commit, &self.volume.cipher).map_err(|malformed| malformed.in_object(object()))
     }
 }
 
 impl LogEntry {
-    pub(crate) fn of(commit: &Commit) -> Decoded<Self> {
+    pub(crate) fn of(commit: &Commit, cipher: &Cipher) -> Decoded<Self> {
+        let Label { author, message } = commit.label(cipher);
         Ok(Self {
             version: commit.lsn.0,
             time: format_time(commit.time_ms),
@@ -200,6 +204,8 @@ impl LogEntry {
             pages_changed: PageSet::count(&commit.changed, commit.page_count)?,
             bytes: commit.bytes,
             restored_from: commit.restored_from.map(|lsn| lsn.0),
+            author,
+            message,
         })
     }
 }

@@ -58,6 +58,9 @@ pub(crate) async fn move_to(session: &Arc<Session>, location: Location) -> Resul
         let accepted = accept(&there, &state).await;
         check_still(&state.replica, &*session.state()?)?;
         rebased = accepted?;
+        if session.volume(&state.replica).is_protected().await? {
+            there.volume(&state.replica).protect().await?;
+        }
     }
     switch(&there, &state.replica, rebased)?;
     session.db.sync_log().await?;

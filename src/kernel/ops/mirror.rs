@@ -3,10 +3,7 @@
 use crate::{
     ErrorKind, Result,
     error::err,
-    format::{
-        Lsn,
-        proto::{Floor, Restoration},
-    },
+    format::{Lsn, proto::Restoration},
     kernel::{
         context::Session,
         read::{Snapshot, fetch},
@@ -16,7 +13,11 @@ use crate::{
     store::Location,
     volume::{Head, poll::PollDepth},
 };
-use std::{collections::BTreeSet, path::Path, sync::Arc};
+use std::{
+    collections::BTreeSet,
+    path::Path,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
 /// How often a push replaces the newest version again because the other writer has made yet another.
 const TRIES: usize = 8;
@@ -44,6 +45,9 @@ pub(crate) async fn push(session: &Arc<Session>, asks: bool) -> Result<Mirrored>
     if is_half_rebased(&*session.state()?) {
         return Ok(Mirrored::Incomplete { must_copy: false });
     }
+    if session.db.lacks_lost_pages.swap(false, Relaxed) {
+        return Ok(Mirrored::Incomplete { must_copy: true });
+    }
     for _ in 0..TRIES {
         match push_and_ask(session, asks).await {
             Ok(version) => {
@@ -65,7 +69,7 @@ pub(crate) async fn push(session: &Arc<Session>, asks: bool) -> Result<Mirrored>
         }
         let replica = session.state()?.replica.clone();
         if replica.diverged.is_some() {
-            let is_deleted = session.volume(&replica).floor(&Floor::default()).await?.deleted;
+            let is_deleted = session.volume(&replica).is_deleted().await?;
             return Ok(Mirrored::HistoryLost { is_deleted });
         }
         match take_over(session).await {
@@ -86,7 +90,7 @@ pub(crate) fn is_half_rebased(state: &State) -> bool {
 }
 
 fn is_deleted_folder(location: &Location) -> bool {
-    matches!(location, Location::Directory(path) if !path.exists() && path.parent().is_some_and(Path::is_dir))
+    location.missing_folder().and_then(Path::parent).is_some_and(Path::is_dir)
 }
 
 async fn push_and_ask(session: &Arc<Session>, asks: bool) -> Result<Lsn> {

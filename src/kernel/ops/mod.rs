@@ -6,11 +6,14 @@ mod erase;
 pub(super) mod export;
 pub(super) mod fork;
 pub(super) mod gc;
+pub(super) mod health;
 pub(super) mod history;
+pub(super) mod mend;
 pub(super) mod migrate;
 #[cfg(feature = "cli")]
 pub(super) mod mirror;
 mod pin;
+pub(super) mod protect;
 pub(super) mod reset;
 pub(super) mod restore;
 pub(super) mod status;

@@ -2,6 +2,7 @@
 
 use crate::{
     Result,
+    format::Lsn,
     kernel::{
         read::Snapshot,
         report::{Status, SyncState},
@@ -9,12 +10,17 @@ use crate::{
     },
     local::SyncPhase,
     point::format_time,
+    store::MISSING_FOLDER,
 };
 
 pub(crate) fn status(snapshot: &Snapshot) -> Result<Status> {
     let (session, db) = (&snapshot.session, &snapshot.session.db);
     let (replica, unpushed) = (&snapshot.state.replica, snapshot.state.unpushed());
+    let location = session.following()?.remote.location.clone();
+    let is_missing = replica.base != Lsn::NONE && location.missing_folder().is_some();
+    let missing = is_missing.then(|| format!("cannot use the remote {location}: {MISSING_FOLDER}"));
     let state = match snapshot.state.sync_phase() {
+        SyncPhase::Synced | SyncPhase::Behind if is_missing => SyncState::Missing,
         SyncPhase::Synced => SyncState::Synced,
         SyncPhase::Behind => SyncState::Behind,
         SyncPhase::Ahead | SyncPhase::Pushing | SyncPhase::InDoubt => SyncState::Ahead,
@@ -24,7 +30,7 @@ pub(crate) fn status(snapshot: &Snapshot) -> Result<Status> {
     Ok(Status {
         name: replica.control.name.clone(),
         volume: replica.control.volume.to_string(),
-        remote: session.following()?.remote.location.to_string(),
+        remote: location.to_string(),
         version: snapshot.version(),
         time: snapshot.time()?,
         remote_version: replica.newest.0.max(snapshot.version()),
@@ -40,6 +46,7 @@ pub(crate) fn status(snapshot: &Snapshot) -> Result<Status> {
         encrypted: replica.control.encryption.is_some(),
         last_sync: (confirmed_ms != 0).then(|| format_time(confirmed_ms)),
         last_error: (db.log.locks.any_stopped_holder().map(|error| error.to_string()))
+            .or(missing)
             .or_else(|| db.last_error())
             .or_else(|| divergence(&snapshot.state).map(|error| error.to_string())),
         requests: traffic.requests(),

@@ -4,10 +4,14 @@ use super::upload;
 use crate::{
     Result,
     format::{
-        Extent, Origin, PageMap, Source,
+        Commit, Extent, Origin, PageMap, Source,
         proto::{self, Control},
     },
-    kernel::{context::Session, read::Snapshot},
+    kernel::{
+        context::Session,
+        read::{Snapshot, snapshot::View},
+    },
+    platform::process,
     volume::{Encoded, NewCommit, Target, segment_kind_for},
 };
 
@@ -71,8 +75,28 @@ pub(crate) async fn encode(
     let uploaded = upload::upload(snapshot, &changed.written, &target).await?;
     fields.page_size = page_size;
     fields.page_count = snapshot.page_count();
+    let label = label(snapshot, fields.transactions);
+    Commit::set_label(&mut fields, &label, &target.cipher);
     let writer = snapshot.state.replica.writer;
     NewCommit { fields, inherited, unstored: changed.other, uploaded, writer }.encode(&target.cipher)
+}
+
+/// The author and the message of a commit that is made of `snapshot`, and of its last `transactions` if it has any.
+fn label(snapshot: &Snapshot, transactions: u64) -> proto::Label {
+    let (session, state) = (&snapshot.session, &snapshot.state);
+    let mut label = match &snapshot.view {
+        View::Local => state.notes.after(state.seq.saturating_sub(transactions)).label(),
+        View::Drafted(draft) => draft.note.label(),
+        View::Past(_) => {
+            proto::Label { author: session.config.author.as_deref().map(str::to_owned), message: None }
+        }
+    };
+    // A simulation must run the same on any host.
+    let host = || {
+        Some(process::host_name()).filter(|name| !name.is_empty() && !session.runtime().platform.is_simulated)
+    };
+    label.author = label.author.or_else(host);
+    label
 }
 
 /// The fields of a new fork's first commit.

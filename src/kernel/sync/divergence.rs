@@ -10,7 +10,7 @@ use crate::{
 pub(crate) fn divergence(state: &State) -> Option<Error> {
     let replica = &state.replica;
     let why = match state.sync_phase() {
-        SyncPhase::HistoryLost(why) => why.to_owned(),
+        SyncPhase::HistoryLost(why) => format!("{why}. If the remote is put back as it was, syncing resumes"),
         SyncPhase::Conflicted => format!(
             "the remote is at version {}, and {} local transaction(s) were made on version {}",
             replica.newest,

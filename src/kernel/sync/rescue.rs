@@ -18,7 +18,7 @@ use crate::{
     error::{err, lock},
     format::{
         CommitOutcome, Version,
-        proto::{Control, Floor, RescueCommit},
+        proto::{Control, RescueCommit},
     },
     kernel::{
         context::{Session, health},
@@ -63,7 +63,7 @@ pub(crate) enum IsAsked {
 async fn check_may_create(session: &Session) -> Result<()> {
     // This also fails for a directory that is missing. Making it again would stand in the way of putting it back.
     let volume = session.volume(&session.state()?.replica);
-    if volume.floor(&Floor::default()).await?.deleted {
+    if volume.is_deleted().await? {
         return Err(err!(NotFound, "a volume that was deleted is not brought back unasked"));
     }
     Ok(())

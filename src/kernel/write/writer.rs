@@ -11,7 +11,7 @@ use crate::{
         read::{Snapshot, snapshot::check_page},
         sync::{pull, turn::wait},
     },
-    local::{Draft, Guard},
+    local::{Draft, Guard, Note},
 };
 use bytes::Bytes;
 use std::sync::{Arc, atomic::Ordering};
@@ -46,7 +46,8 @@ impl WriteLock {
     pub fn begin(&self) -> Result<Writer> {
         self.0.session.db.log.drop_spilled();
         let snapshot = Snapshot::take(&self.0.session, None)?;
-        let draft = Draft::new(snapshot.page_size(), snapshot.page_count());
+        let mut draft = Draft::new(snapshot.page_size(), snapshot.page_count());
+        draft.note.author = self.0.session.config.author.clone();
         Ok(Writer { snapshot, draft, durable: true, prepared: false, lock: self.clone() })
     }
 }
@@ -86,6 +87,11 @@ impl Writer {
     /// survives the death of the process either way.
     pub fn set_durable(&mut self, durable: bool) {
         self.durable = durable;
+    }
+
+    /// Attaches a message of up to 4096 bytes, which the history shows with the version that has this transaction.
+    pub fn set_note(&mut self, message: &str) -> Result<()> {
+        Note::check(message).map(|()| self.draft.note.message = Some(message.to_owned()))
     }
 
     /// Reads a page, with this transaction's changes.
@@ -143,6 +149,7 @@ impl Writer {
                 draft.write(&self.snapshot.session.db.log, &self.snapshot.state, page.get(), bytes)?;
             }
         }
+        draft.note = std::mem::take(&mut self.draft.note);
         self.draft = draft;
         Ok(())
     }

@@ -153,7 +153,11 @@ impl Replica {
     pub fn volume(&self, config: &Config, file_name: String) -> Result<Option<Control>> {
         let (remote, chosen) = (self.remote(config), self.name.clone());
         block_on(async move {
-            let named = remote.named(chosen.as_ref().unwrap_or(&file_name)).await?;
+            let name = chosen.as_ref().unwrap_or(&file_name);
+            let named = match remote.named(name).await? {
+                None => remote.formerly_named(name, usize::MAX).await?,
+                named => named,
+            };
             if named.is_some() || chosen.is_some() {
                 return Ok(named);
             }

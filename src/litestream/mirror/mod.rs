@@ -24,6 +24,7 @@ use std::{
     collections::BTreeMap,
     fs::File,
     path::{Path, PathBuf},
+    time::{Duration, UNIX_EPOCH},
 };
 
 /// How many bytes of pages with no known hash are fetched and compared at once.
@@ -98,6 +99,11 @@ impl Mirror {
     /// Says that the next capture is the last.
     pub fn begin_shutdown(&mut self) {
         self.running = None;
+    }
+
+    /// Notes that all that was written to the database before `time_ms` is in the volume's local side.
+    pub fn note_read(&self, time_ms: i64) {
+        self.state.set_read_at(UNIX_EPOCH + Duration::from_millis(time_ms.try_into().unwrap_or(0)));
     }
 
     /// False if the state folder has been deleted.

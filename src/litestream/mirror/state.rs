@@ -7,6 +7,7 @@
 //! | `volume`, `volume-graft/` | a Graft database with the unpushed pages, and a few pushed ones |
 //! | `adopted` | nothing; it is made once `volume` is known to be this file's history |
 //! | `lineage` | the version that the file is entitled to continue, unless the file itself says |
+//! | `read-at` | nothing; its time of modification is when the database was last read |
 //! | `hashes` | the hash of each page |
 
 use super::lineage::Lineage;
@@ -22,6 +23,7 @@ use std::{
     io::{self, Write},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
+    time::SystemTime,
 };
 
 pub(crate) struct State(PathBuf);
@@ -29,12 +31,32 @@ pub(crate) struct State(PathBuf);
 impl State {
     /// Makes the folder if there is none. `database` has its links resolved.
     pub fn open(database: &Path, meta_path: Option<&Path>) -> Result<Self> {
-        let folder = meta_path.map_or_else(|| hidden(database, STATE_SUFFIX), |meta| meta.join("graft"));
+        let folder = folder_of(database, meta_path);
         // It holds pages of a database that others may not be allowed to read.
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&folder);
         made.and_then(|()| folder.canonicalize())
             .map(Self)
             .map_err(|cause| Error::io("create", &folder, &cause))
+    }
+
+    /// `None` unless a replicator has followed `database`.
+    pub fn existing(database: &Path, meta_path: Option<&Path>) -> Option<Self> {
+        folder_of(database, meta_path).canonicalize().ok().map(Self).filter(|state| state.volume().exists())
+    }
+
+    /// Notes that all that was written to the database before `time` has been read. A failure only makes `health` fail.
+    pub fn set_read_at(&self, time: SystemTime) {
+        let file = File::options().write(true).create(true).truncate(false).open(self.0.join("read-at"));
+        let _ = file.and_then(|file| file.set_modified(time));
+    }
+
+    pub fn read_at(&self) -> Option<SystemTime> {
+        fs::metadata(self.0.join("read-at")).ok()?.modified().ok()
+    }
+
+    /// Whether a replicator is following the database.
+    pub fn is_locked(&self) -> Result<bool> {
+        Ok(try_lock(&self.0.join("lock"))?.is_none())
     }
 
     /// Keeps other replicators away for as long as the file is open. `None` if one that replicates to the same
@@ -118,6 +140,10 @@ impl State {
             _ => Ok(()),
         }
     }
+}
+
+fn folder_of(database: &Path, meta_path: Option<&Path>) -> PathBuf {
+    meta_path.map_or_else(|| hidden(database, STATE_SUFFIX), |meta| meta.join("graft"))
 }
 
 fn try_lock(path: &Path) -> Result<Option<File>> {

@@ -21,7 +21,7 @@ use crate::{
     kernel::{Runtime, block_on},
     platform::files::real_path,
     point::format_time,
-    store::{Location, Remote},
+    store::Remote,
     volume::fork::rescue_forks,
 };
 use serde_json::json;
@@ -193,8 +193,7 @@ impl Job {
     /// `None` if the replica is empty.
     fn plan(&self, point: Option<Point>, txid: Option<u64>) -> Result<Option<Plan>> {
         let replica = &self.database.replica;
-        if matches!(&replica.location, Location::Directory(path) if path.try_exists().is_ok_and(|exists| !exists))
-        {
+        if replica.location.missing_folder().is_some() {
             return Ok(None);
         }
         let remote = replica.remote(&replica.config(&self.output)?);

@@ -29,7 +29,11 @@ impl State {
         const MAP_BYTES: u64 = 32;
         let pages = self.pages_held() + more_pages;
         let inline_bytes = (pages * u64::from(page_size)).min(INLINE_BYTES as u64);
-        (16 << 10) + 4 * self.replica.commit.len() as u64 + pages * MAP_BYTES + inline_bytes
+        (16 << 10)
+            + 2 * self.notes.bytes() as u64
+            + 4 * self.replica.commit.len() as u64
+            + pages * MAP_BYTES
+            + inline_bytes
     }
 }
 

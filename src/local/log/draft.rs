@@ -6,6 +6,7 @@
 use super::{
     append::Appender,
     log_file::LogFile,
+    notes::Note,
     patch,
     record::{CommitMeta, Kind, Written, page_checksum},
     state::MAX_SKIPPED_PAGES,
@@ -35,6 +36,7 @@ pub(crate) struct Draft {
     pub page_count: u32,
     /// The pages of the snapshot that no truncation has cut off.
     pub kept: u32,
+    pub note: Note,
     buffer: Vec<u8>,
     /// The place in `buffer` and the checksum of each page there.
     buffered: BTreeMap<u32, (usize, u32)>,
@@ -56,6 +58,7 @@ impl Draft {
             page_size,
             page_count,
             kept: page_count,
+            note: Note::default(),
             buffer: Vec::new(),
             buffered: BTreeMap::new(),
             spilled: None,
@@ -245,7 +248,11 @@ impl Draft {
                 return Ok(appender);
             }
             drop(appender);
-            let mut moved = Self { kept: self.kept, ..Self::new(self.page_size, self.page_count) };
+            let mut moved = Self {
+                kept: self.kept,
+                note: self.note.clone(),
+                ..Self::new(self.page_size, self.page_count)
+            };
             let mut bytes = vec![0; self.page_size as usize];
             for written in self.written(0) {
                 self.read(written.page, &mut bytes)?;
@@ -316,8 +323,10 @@ impl Draft {
             self.pack(&state)?;
         }
         drop(state);
+        let (note, time_ms) = (self.note.encode(), log.platform.clock.now_ms());
+        self.buffer.extend_from_slice(&note);
         let meta =
-            CommitMeta { seq: seq + 1, time_ms: log.platform.clock.now_ms(), page_size, page_count, kept };
+            CommitMeta { seq: seq + 1, time_ms, page_size, page_count, kept, note_bytes: note.len() as u32 };
         appender.append(Kind::Commit, &self.buffer, |at| meta.encode(self.written(at)), sync).map(drop)
     }
 }

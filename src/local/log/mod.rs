@@ -6,6 +6,7 @@ pub(super) mod draft;
 #[cfg(feature = "cli")]
 pub(crate) mod inspect;
 mod log_file;
+pub(super) mod notes;
 pub(super) mod page_log;
 mod patch;
 mod record;

@@ -113,6 +113,8 @@ pub(super) struct CommitMeta {
     /// The fewest pages that the volume had during the transaction. Later ones are gone, and read
     /// as zeros unless it wrote them.
     pub kept: u32,
+    /// How many bytes at the end of the data are the commit's note.
+    pub note_bytes: u32,
 }
 
 /// One page that a commit wrote.
@@ -139,7 +141,7 @@ impl CommitMeta {
         let mut meta = Vec::with_capacity(Self::BYTES + 4 * Self::PAGE_BYTES);
         meta.put_u64_le(self.seq);
         meta.put_i64_le(self.time_ms);
-        for field in [self.page_size, self.page_count, self.kept, 0] {
+        for field in [self.page_size, self.page_count, self.kept, self.note_bytes] {
             meta.put_u32_le(field);
         }
         for written in pages {
@@ -153,13 +155,13 @@ impl CommitMeta {
     pub fn decode(meta: &[u8]) -> Option<(Self, impl ExactSizeIterator<Item = Written> + Clone)> {
         let (mut head, pages) = meta.split_at_checked(Self::BYTES)?;
         let (seq, time_ms) = (head.get_u64_le(), head.get_i64_le());
-        let [page_size, page_count, kept] = std::array::from_fn(|_| head.get_u32_le());
+        let [page_size, page_count, kept, note_bytes] = std::array::from_fn(|_| head.get_u32_le());
         let pages = pages.chunks_exact(Self::PAGE_BYTES).map(|mut page| Written {
             page: page.get_u32_le(),
             checksum: page.get_u32_le(),
             offset: page.get_u64_le(),
         });
-        Some((Self { seq, time_ms, page_size, page_count, kept }, pages))
+        Some((Self { seq, time_ms, page_size, page_count, kept, note_bytes }, pages))
     }
 }
 

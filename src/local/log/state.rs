@@ -5,6 +5,7 @@
 
 use super::{
     log_file::LogFile,
+    notes::Notes,
     patch,
     record::{CommitMeta, Kind, Record, page_checksum},
     table::{Entry, Table},
@@ -44,6 +45,7 @@ pub(crate) struct State {
     pub time_ms: i64,
     /// When the oldest unpushed commit was made. If that was during a push, when the push began.
     pub unpushed_since_ms: Option<i64>,
+    pub notes: Arc<Notes>,
     pub page_size: u32,
     pub page_count: u32,
     pub replica: Arc<proto::ReplicaState>,
@@ -65,6 +67,7 @@ impl State {
             seq: 0,
             time_ms: 0,
             unpushed_since_ms: None,
+            notes: Arc::default(),
             page_size: 0,
             page_count: 0,
             replica: Arc::default(),
@@ -200,7 +203,7 @@ impl State {
 
     fn apply_commit(&mut self, record: &Record) -> Decoded<()> {
         let (commit, pages) = CommitMeta::decode(&record.meta).ok_or(UNREADABLE)?;
-        let CommitMeta { seq, time_ms, page_size, page_count, kept } = commit;
+        let CommitMeta { seq, time_ms, page_size, page_count, kept, note_bytes } = commit;
         ensure(seq == self.seq + 1 && seq <= Entry::MAX_SEQ, "a commit is out of sequence")?;
         ensure(kept <= page_count.min(self.page_count), "a commit keeps pages that were not there")?;
         ensure(kept == 0 || page_size == self.page_size, "a commit mixes page sizes")?;
@@ -222,6 +225,10 @@ impl State {
         }
         (self.seq, self.time_ms) = (seq, time_ms);
         self.unpushed_since_ms.get_or_insert(time_ms);
+        if (1..=record.data_len).contains(&note_bytes.into()) {
+            let end = record.data().end;
+            Arc::make_mut(&mut self.notes).add(seq, &self.map[end - note_bytes as usize..end]);
+        }
         Ok(())
     }
 
@@ -237,6 +244,9 @@ impl State {
             self.seq = self.seq.saturating_add(1);
         }
         let has_pushed = stored.replica.pushed != self.replica.pushed;
+        if has_pushed {
+            self.notes = Arc::new(self.notes.after(stored.replica.pushed));
+        }
         let since_ms = if has_pushed { stored.replica.sent_as_of_ms } else { self.unpushed_since_ms };
         self.set_replica(stored.replica, stored.checkpoint, since_ms)
     }
@@ -249,6 +259,7 @@ impl State {
         self.table = Table::load(&image.blocks, &map.slice(record.data()), image.page_count)?;
         (self.seq, self.time_ms) = (image.seq, image.time_ms);
         (self.last_record, self.chain, self.tail) = (image.last_record, image.chain, image.tail);
+        self.notes = Arc::new(Notes { authors: image.authors, messages: image.messages });
         self.set_replica(image.replica, Some(image.checkpoint), image.unpushed_since_ms)
     }
 
@@ -269,6 +280,8 @@ impl State {
             tail,
             blocks,
             unpushed_since_ms: self.unpushed_since_ms,
+            authors: self.notes.authors.clone(),
+            messages: self.notes.messages.clone(),
         };
         Ok((image.encode_to_vec().into(), data))
     }

@@ -54,7 +54,10 @@ impl Caller {
         let most = match key {
             Key::In(_, Folder::Segments, _) => MAX_SEGMENT_BYTES,
             Key::In(_, folder, _)
-                if !matches!(folder, Folder::Floor | Folder::Untagged | Folder::Clock | Folder::Turns) =>
+                if !matches!(
+                    folder,
+                    Folder::Floor | Folder::Untagged | Folder::Clock | Folder::Turns | Folder::Protection
+                ) =>
             {
                 u64::MAX
             }
@@ -72,7 +75,7 @@ impl Caller {
             Key::Control(volume) | Key::Intent(volume) => {
                 self.vet_control(volume, decode(object, envelope::open).await?).await?;
             }
-            Key::In(volume, Folder::Floor | Folder::Untagged, _) => {
+            Key::In(volume, Folder::Floor | Folder::Untagged | Folder::Protection, _) => {
                 _ = self.require_owner(Access::Admin, volume).await?
             }
             Key::In(volume, folder, leaf) => {
@@ -168,7 +171,12 @@ impl Caller {
                     _ => {}
                 }
             }
-            Folder::Segments | Folder::Clock | Folder::Turns | Folder::Floor | Folder::Untagged => {}
+            Folder::Segments
+            | Folder::Clock
+            | Folder::Turns
+            | Folder::Floor
+            | Folder::Untagged
+            | Folder::Protection => {}
         }
         Ok(Slot::Open)
     }

@@ -186,9 +186,8 @@ pub(super) async fn commits(
     let reads = (volume.oldest(&head.floor).0..end).rev().take(limit).map(|lsn| async move {
         let key = keys::commit(volume.id(), Lsn(lsn));
         let entry = match volume.commit(Lsn(lsn)).await? {
-            Some((commit, _)) => {
-                LogEntry::of(&commit).map_err(|bad| bad.in_object(volume.remote.describe(&key)))
-            }
+            Some((commit, _)) => LogEntry::of(&commit, &volume.cipher)
+                .map_err(|bad| bad.in_object(volume.remote.describe(&key))),
             None => Err(volume.remote.missing(&key)),
         };
         Answer::Ok((Lsn(lsn), entry))

@@ -12,10 +12,6 @@ use crate::{
 };
 
 const MAX_LEAF_BYTES: usize = 200;
-const FOLDERS: [Folder; 10] = {
-    use Folder::*;
-    [Log, Segments, Checkpoints, Floor, Forks, Tags, Untagged, Holds, Clock, Turns]
-};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::proxy) enum Key<'a> {
@@ -49,6 +45,7 @@ impl<'a> Key<'a> {
                     Folder::Segments => keys::parse_segment(leaf).is_some(),
                     Folder::Forks | Folder::Holds => volume(leaf).is_some(),
                     Folder::Tags | Folder::Clock => true,
+                    Folder::Protection => key == keys::protection(id),
                 };
                 well_formed.then_some(Self::In(id, folder, leaf))
             }
@@ -59,7 +56,7 @@ impl<'a> Key<'a> {
 /// A folder of a volume.
 pub(in crate::proxy) fn parse_folder(text: &str) -> Option<(VolumeId, Folder)> {
     let id = volume(text.split_once('/')?.0)?;
-    FOLDERS.into_iter().find(|folder| folder.of(id) == text).map(|folder| (id, folder))
+    Folder::ALL.into_iter().find(|folder| folder.of(id) == text).map(|folder| (id, folder))
 }
 
 fn volume(text: &str) -> Option<VolumeId> {

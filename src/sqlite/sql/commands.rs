@@ -54,7 +54,7 @@ const fn command(
     Command { name, effect, takes, run }
 }
 
-static COMMANDS: [Command; 14] = {
+static COMMANDS: [Command; 19] = {
     use {Effect::*, Takes::*};
     [
         command("status", None, Nothing, |db, _, _| object(db.status()?)),
@@ -73,11 +73,33 @@ static COMMANDS: [Command; 14] = {
         command("checkpoint", Writes, Nothing, |db, _, _| Ok(json!({ "version": db.checkpoint().wait()? }))),
         command("gc", Writes, Optional("retain=DURATION dry-run"), |db, words, _| gc(db, words)),
         command("verify", Reads, Nothing, |db, _, _| object(db.verify().wait()?)),
+        command("health", Reads, Optional("max-lag=DURATION"), |db, word, _| health(db, word)),
+        command("usage", Reads, Nothing, |db, _, _| object(db.usage().wait()?)),
+        command("protect", Writes, Nothing, |db, _, _| {
+            db.protect().wait().map(|()| json!({ "protected": true }))
+        }),
+        command("unprotect", Writes, Nothing, |db, _, _| {
+            db.unprotect().wait().map(|()| json!({ "protected": false }))
+        }),
+        command("note", Writes, One("text"), |db, text, _| {
+            db.set_note(text).map(|()| json!({ "message": text }))
+        }),
     ]
 };
 
 fn object(report: impl Serialize) -> Result<Value> {
     serde_json::to_value(report).map_err(|why| err!(Io, "cannot write the result: {why}"))
+}
+
+fn health(db: &Handle, word: &str) -> Result<Value> {
+    let max_lag = match word.trim().split_once('=') {
+        None if word.trim().is_empty() => None,
+        Some(("max-lag" | "max_lag", value)) => {
+            Some(crate::options::duration(value).map_err(|error| error.context("bad value for max-lag"))?)
+        }
+        _ => return Err(err!(Invalid, "graft_health takes only the word max-lag=DURATION, not {word:?}")),
+    };
+    object(db.health(max_lag).wait()?)
 }
 
 fn gc(db: &Handle, words: &str) -> Result<Value> {

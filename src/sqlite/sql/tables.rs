@@ -43,6 +43,8 @@ static TABLES: [Definition; 4] = [
             ("pages_changed", INTEGER),
             ("bytes", INTEGER),
             ("restored_from", INTEGER),
+            ("author", TEXT),
+            ("message", TEXT),
         ],
         arguments: &[],
         is_log: true,

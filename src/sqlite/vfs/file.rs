@@ -208,7 +208,10 @@ impl DbFile {
             }
         };
         self.phase = snapshot.filter(|_| level > LockLevel::Unlocked).map_or(Phase::Idle, Phase::Reading);
-        self.write_lock = None;
+        if self.write_lock.take().is_some() && !self.handle.is_inherited() {
+            // The note of a transaction that was rolled back.
+            self.handle.take_note();
+        }
     }
 
     pub fn len(&self) -> Result<u64> {
@@ -378,7 +381,9 @@ impl DbFile {
         };
         let before = early.then(|| transaction.writer.snapshot().clone());
         let committed = match std::mem::replace(&mut self.phase, Phase::Idle) {
-            Phase::Writing(transaction) => finish(transaction, self.settings.durable),
+            Phase::Writing(transaction) => {
+                finish(transaction, self.settings.durable, self.handle.take_note())
+            }
             _ => Ok(()),
         };
         let next = lock.begin();
@@ -420,7 +425,7 @@ impl DbFile {
     }
 }
 
-fn finish(transaction: Transaction, durable: bool) -> Result<()> {
+fn finish(transaction: Transaction, durable: bool, note: Option<String>) -> Result<()> {
     let (len, Transaction { mut writer, declared, .. }) = (transaction.len(), transaction);
     // A `VACUUM` to another page size writes the new file through pages of the old size.
     if let Some(Declared { page_size, .. }) =
@@ -430,6 +435,7 @@ fn finish(transaction: Transaction, durable: bool) -> Result<()> {
         writer.set_page_count(len.div_ceil(page_size.into()).try_into().unwrap_or(u32::MAX));
     }
     writer.set_durable(durable);
+    note.iter().try_for_each(|note| writer.set_note(note))?;
     writer.commit().wait()
 }
 

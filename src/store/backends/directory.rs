@@ -30,7 +30,7 @@ use std::{
 const FEW: usize = 8;
 const NAMES_READ_FOR_FEW: usize = 256;
 
-const MISSING: &str = "the folder is missing. If it was moved or is not mounted, put it back, and replication \
+pub(crate) const MISSING_FOLDER: &str = "the folder is missing. If it was moved or is not mounted, put it back, and replication \
                        resumes by itself. Only if it is gone for good, run `graft reset`";
 
 #[derive(Clone)]
@@ -52,7 +52,7 @@ impl DirectoryStore {
             Ok(meta) if meta.is_dir() => Ok(()),
             Ok(_) => Err(StoreError::Refused("it is not a directory".into())),
             Err(cause) if cause.kind() != ErrorKind::NotFound => Err(refused(cause)),
-            Err(_) if self.must_exist => Err(StoreError::Refused(MISSING.into())),
+            Err(_) if self.must_exist => Err(StoreError::Refused(MISSING_FOLDER.into())),
             Err(_) if parent.is_dir() => Ok(()),
             Err(_) => {
                 Err(StoreError::Refused(format!("{} does not exist; create it first", parent.display())))
@@ -121,6 +121,14 @@ impl Store for DirectoryStore {
     #[cfg(feature = "cli")]
     async fn is_occupied(&self, folder: &str) -> Attempt<bool> {
         Ok(fs::read_dir(self.root.join(folder)).is_ok_and(|mut entries| entries.next().is_some()))
+    }
+
+    async fn folders(&self, prefix: &str, _page: Option<String>) -> Attempt<(Vec<String>, Option<String>)> {
+        self.at(prefix, |_, folder| {
+            let names = fs::read_dir(folder).map_err(failed)?.flatten().map(|entry| entry.file_name());
+            Ok((names.filter_map(|name| name.into_string().ok()).collect(), None))
+        })
+        .await
     }
 
     async fn list(&self, folder: &str, first_few: bool, _page: Option<String>) -> Attempt<Listing> {

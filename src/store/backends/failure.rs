@@ -9,6 +9,8 @@ use std::io;
 
 pub(crate) const NO_CONDITIONS: &str = "it does not support conditional writes (If-None-Match), which Graft needs to keep writers from overwriting each other";
 
+pub(crate) const NO_BUCKET: &str = "the bucket does not exist; create it, or correct its name";
+
 pub(crate) const NO_CERTIFICATES: &str = "this machine has no CA certificates to check the store's identity with; install the ca-certificates package, or set SSL_CERT_FILE";
 
 /// Whether an HTTP client could not be made because the system has no certificates.
@@ -36,7 +38,7 @@ pub(crate) fn classify(error: &Error) -> StoreError {
             _,
             _,
             Some("NoSuchBucket" | "ContainerNotFound" | "ContainerBeingDeleted" | "InvalidBucketName"),
-        ) => refused("the bucket does not exist; create it, or correct its name"),
+        ) => refused(NO_BUCKET),
         (Error::NotFound { .. }, ..) => StoreError::NotFound,
         (Error::AlreadyExists { .. } | Error::Precondition { .. } | Error::NotModified { .. }, ..) => {
             StoreError::Exists

@@ -16,17 +16,26 @@ from harness import CLI, ROOT
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
 # The other guides need a bucket, FUSE or a server.
-RUNNABLE_GUIDES = ["getting-started", "history", "undo", "forks", "divergence", "encryption"]
+RUNNABLE_GUIDES = [
+    "getting-started",
+    "history",
+    "undo",
+    "forks",
+    "divergence",
+    "encryption",
+    "monitoring",
+]
 
 # The folder in which the manual's reader starts.
 READERS_FOLDER = "/home/you"
+READERS_HOST = "laptop"
 END_OF_EXAMPLE = "-- end of example --"
 FENCED_BLOCK = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 VARIES_BETWEEN_RUNS = {
     "TIME": r"\d{4}-\d\d-\d\dT[\d:.]+Z",
     "VOLUME": r"\b[0-9A-Za-z]{22}\b",
     "DIVERGED": r"diverged-\d{8}-\d{6}-[0-9a-f]{4}",
-    "COMPRESSED_SIZE": r"\b\d+ B\b|(?<=freed )[\d.]+ kB",
+    "COMPRESSED_SIZE": r"\b\d+ B\b|(?<=freed )[\d.]+ kB|(?<=TIME  )[\d.]+ kB",
 }
 
 
@@ -66,6 +75,7 @@ def assert_examples_print_what_is_shown(machine, page: Path) -> None:
     examples = examples_in(page)
     assert examples
     machine.env["PATH"] = f"{CLI.parent}:{machine.env['PATH']}"
+    machine.env["GRAFT_AUTHOR"] = READERS_HOST
     # One shell runs them all, as the reader's terminal does, so `cd` and variables carry over.
     script = "".join(f"{example.as_bash()}echo '{END_OF_EXAMPLE}'\n" for example in examples)
 

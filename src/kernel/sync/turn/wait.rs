@@ -48,12 +48,20 @@ pub(crate) fn admit(session: &Session) -> Result<bool> {
     Ok(is_admitted)
 }
 
-/// Fails if the database has diverged, and its options forbid writing then.
+/// Fails if the database has diverged or is far behind with its pushes, and its options forbid writing then.
 pub(crate) fn check_not_refused(session: &Session) -> Result<()> {
     if session.config.on_diverge == OnDiverge::Refuse
         && let Some(error) = divergence(&*session.state()?)
     {
         return Err(error.context("writes are refused, since on_diverge=refuse"));
+    }
+    if let Some(most) = session.config.max_unpushed
+        && session.db.lag()? > Some(most)
+    {
+        return Err(err!(
+            Io,
+            "writes are refused, since a commit has waited longer than max_unpushed={most:?} to be pushed; `graft health` says why"
+        ));
     }
     Ok(())
 }

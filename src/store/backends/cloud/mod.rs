@@ -183,6 +183,22 @@ impl Store for BucketStore {
         Ok(Listing { next: page.page_token.filter(|_| !first_few || objects.is_empty()), objects, has_first })
     }
 
+    async fn folders(
+        &self,
+        prefix: &str,
+        page_token: Option<String>,
+    ) -> Attempt<(Vec<String>, Option<String>)> {
+        let options = &PaginatedListOptions { delimiter: Some("/".into()), page_token, ..Default::default() };
+        let list = |client: Arc<Client>| async move {
+            let prefix = Some(prefix).filter(|prefix| !prefix.is_empty());
+            client.backend.list_paginated(prefix, options.clone()).await.map_err(|error| classify(&error))
+        };
+        let page = self.request(list).await?;
+        let names =
+            page.result.common_prefixes.iter().filter_map(|folder| folder.filename().map(str::to_owned));
+        Ok((names.collect(), page.page_token))
+    }
+
     #[cfg(feature = "cli")]
     async fn is_occupied(&self, folder: &str) -> Attempt<bool> {
         let prefix = &format!("{folder}/");
