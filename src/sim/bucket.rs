@@ -63,6 +63,8 @@ pub(super) struct Bucket {
     /// For each writer, the name of the volume that its machine follows.
     pub followed: BTreeMap<u64, String>,
     pub key: Option<Key>,
+    /// Set once objects have been deleted behind the kernel's back.
+    pub has_expired: bool,
     /// The page and stamps at each position of a segment.
     segments: BTreeMap<SegmentId, Vec<(u32, Vec<Stamp>)>>,
     audited: bool,
@@ -253,7 +255,7 @@ impl Bucket {
 
     /// Every retained version, tag and fork is readable.
     pub fn audit(&mut self) {
-        if std::mem::replace(&mut self.audited, true) {
+        if std::mem::replace(&mut self.audited, true) || self.has_expired {
             return;
         }
         for (&volume, record) in &self.volumes {

@@ -16,6 +16,7 @@ use crate::{
     kernel::Registry,
     options::Config,
     platform::Clock,
+    report::{Problem, ProblemKind},
 };
 use futures::{FutureExt, future::pending};
 use std::{
@@ -51,6 +52,7 @@ pub(super) enum Op {
     Collect(u64),
     DryRun,
     Verify,
+    Health,
     History,
     Remove,
     RemoveFork,
@@ -116,6 +118,8 @@ impl Client {
             self.process.writing.store(false, Ordering::Relaxed);
             self.machine.note(format_args!("{op:?} ends {:?}", result.as_ref().map_err(Error::kind)));
             lock(&self.world.bucket).audit();
+            let reported = self.handle.news(&mut 0).filter(|text| text.contains("lifecycle rule"));
+            assert_eq!(reported, None, "a writer's check has found a loss where there was none");
             if let Err(error) = result {
                 check_error(&self.machine, &error);
                 lock(&self.machine.failures).push((op, error));
@@ -159,6 +163,7 @@ impl Client {
             }
             Op::DryRun => _ = self.world.finish(handle.gc(Some(Retain::For(Duration::ZERO)), true)).await?,
             Op::Verify => _ = self.world.finish(handle.verify()).await?,
+            Op::Health => self.health(before).await?,
             Op::History => self.history().await?,
             Op::Remove => self.remove(&self.machine.name).await?,
             Op::RemoveFork => self.remove(&self.fork_name()).await?,
@@ -260,6 +265,23 @@ impl Client {
         let reset = self.world.finish(self.handle.reset()).await?;
         if reset.saved_as.is_some() {
             self.world.reach(if reset.lost_pages > 0 { "a reset with lost pages" } else { "a saving reset" });
+        }
+        Ok(())
+    }
+
+    /// No race with a collection or a removal may pass for damage, and no commit may go uncounted.
+    async fn health(&self, before: Standing) -> Result<()> {
+        let health = self.world.finish(self.handle.health(None)).await?;
+        for Problem { kind, message, .. } in &health.problems {
+            let is_damage = matches!(kind, ProblemKind::Damaged | ProblemKind::HistoryDamaged);
+            assert!(!is_damage, "machine {} was told: {message}", self.machine.number);
+        }
+        if health.unpushed == 0 {
+            let (now, model) = (self.look()?, lock(&self.world.model));
+            let is_safe = [before.volume, now.volume]
+                .iter()
+                .any(|&volume| model.keeps(model.newest(volume), before.node));
+            assert!(is_safe, "{} is said to be pushed, and is not", before.node);
         }
         Ok(())
     }

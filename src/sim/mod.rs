@@ -3,7 +3,7 @@
 //!
 //! | file | job |
 //! | --- | --- |
-//! | `seeds`, `turns`, `power_cuts`, `survivors`, `races` | the tests |
+//! | `seeds`, `turns`, `expiry`, `power_cuts`, `survivors`, `races` | the tests |
 //! | `world`, `machine` | one run; its machines, and the life and death of their processes |
 //! | `client`, `transaction` | what a process does, and what it may be told |
 //! | `store`, `disk`, `platter` | the faults |
@@ -16,6 +16,7 @@ mod bucket;
 mod client;
 mod dice;
 mod disk;
+mod expiry;
 mod image;
 mod machine;
 mod model;

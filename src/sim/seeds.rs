@@ -5,6 +5,7 @@ use super::{
     client::Op,
     dice::Dice,
     disk::Mishap,
+    expiry,
     machine::Machine,
     settle::settle,
     store::Weather,
@@ -57,6 +58,9 @@ fn run(seed: u64) -> Outcome {
     if seed % 8 == 7 {
         return turns::run(seed);
     }
+    if seed % 32 == 6 {
+        return expiry::run(seed);
+    }
     let dice = Dice::new(seed);
     let weather = Weather {
         stalls: dice.pick(&[0, 30, 100, 300]),
@@ -96,6 +100,7 @@ fn mix(dice: &Dice) -> Vec<Op> {
         (Op::Collect(0), 3),
         (Op::Collect(300), 1),
         (Op::Verify, 1),
+        (Op::Health, 1),
         (Op::History, 1),
         (Op::Idle, 1),
         (Op::Close, 1),
@@ -228,11 +233,13 @@ fn every_invariant_holds_under_any_seed() {
 #[test]
 fn each_pinned_seed_meets_its_race_and_passes() {
     let pinned = [
-        (1, Race::FailedWriteMayBeWhole),
-        (448, Race::JoinedToVolumeMidCommand),
+        (2, Race::FailedWriteMayBeWhole),
+        (90, Race::JoinedToVolumeMidCommand),
+        (134, Race::LostSegmentFound),
         (17, Race::PendingCommitNotSynced),
-        (8, Race::RecoveredUnsyncedRecord),
-        (3, Race::UnpublishedRecordDropped),
+        (10, Race::RecoveredUnsyncedRecord),
+        (4, Race::UnpublishedRecordDropped),
+        (13, Race::UploadResumed),
     ];
     let strayed = pinned.into_iter().filter(|&(seed, race)| {
         let outcome = run(seed);
