@@ -15,8 +15,8 @@ NO_LIMIT = 2**63 - 1
 CHEAP_BYTES = 1 << 20
 CACHED_DIFFS = 1000
 
-LOG = """SELECT version, time, transactions, pages_changed, restored_from FROM graft_log
-    WHERE version < ? LIMIT ?"""
+LOG = """SELECT version, time, transactions, pages_changed, restored_from, author, message
+    FROM graft_log WHERE version < ? LIMIT ?"""
 TAGS = "SELECT name, version, time FROM graft_tags ORDER BY name"
 IS_RETAINED = "SELECT 1 FROM graft_log WHERE version = ?"
 FORKS = "SELECT name, parent_version FROM graft_volumes WHERE parent = ? ORDER BY name"
@@ -34,6 +34,8 @@ class Entry:
     transactions: int | None = None
     pages_changed: int = 0
     restored_from: int | None = None
+    author: str | None = None
+    message: str | None = None
     tags: list[str] = field(default_factory=list)
     forks: list[str] = field(default_factory=list)
     tables: list[str] | None = None

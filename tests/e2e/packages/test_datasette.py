@@ -10,8 +10,8 @@ from harness.datasette import ADMIN, Site, configuration
 
 GRAFT_SQL = [
     *(f"graft_{name}()" for name in ("status", "push", "pull", "fetch", "hydrate", "verify")),
-    *(f"graft_{name}()" for name in ("reset", "checkpoint", "gc")),
-    *(f"graft_{name}('1')" for name in ("export", "fork", "tag", "untag", "restore")),
+    *(f"graft_{name}()" for name in ("reset", "checkpoint", "gc", "health")),
+    *(f"graft_{name}('1')" for name in ("export", "fork", "tag", "untag", "restore", "note")),
     *(f"* from {name}" for name in ("graft_log", "graft_tags", "main.GRAFT_VOLUMES")),
     "* from graft_diff(1, 1)",
     # SQLite does not ask an authorizer about this one.

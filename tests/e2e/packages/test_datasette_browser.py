@@ -249,6 +249,7 @@ def test_actions_panel_is_opened_used_and_closed_from_the_keyboard(pushed, serve
 
 def test_pages_fit_a_screen_320_px_wide(pushed, serve, phone):
     long_name = "W" * 60
+    pushed.graft("note", long_name)
     pushed.publish(f"CREATE TABLE {long_name}(x)")
     pushed.graft("tag", long_name)
     page = Page(phone, serve(), "/-/graft/app")
@@ -369,3 +370,19 @@ def test_mistyped_name_is_not_shown_as_trouble_with_syncing(pushed, serve, chrom
     page.find("[name=at]").send_keys("no-such-tag")
     page.follow(".graft-heading button")
     assert_only_the_mistake_is_shown("no-such-tag")
+
+
+def test_timeline_shows_each_note_and_to_a_manager_its_author(laptop, serve, chromium):
+    db = laptop.connect(author=f"ann {MARKUP}")
+    db.publish("CREATE TABLE t(x)")
+    db.graft("note", MARKUP)
+    db.publish("INSERT INTO t VALUES (1)")
+    site = serve()
+    page = Page(chromium, site, "/-/graft/app")
+    assert page.texts(".graft-message") == page.texts("#v2 .graft-message") == [MARKUP]
+    assert page.texts(".graft-author") == [f"ann {MARKUP}"] * 2
+    assert page.texts("img") == []
+
+    public = site.history("app").text
+    assert "graft-message" in public
+    assert "ann &lt;" not in public
