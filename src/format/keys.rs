@@ -83,6 +83,11 @@ pub(crate) fn tag(volume: VolumeId, tag: &str) -> String {
     Folder::Tags.key(volume, escape(tag))
 }
 
+/// While it exists, the volume is a copy from another remote that has yet to get its name.
+pub(crate) fn copying(volume: VolumeId) -> String {
+    Folder::Clock.key(volume, "copying")
+}
+
 /// While it exists, the volume may not be removed.
 pub(crate) fn protection(volume: VolumeId) -> String {
     Folder::Protection.key(volume, "rm")

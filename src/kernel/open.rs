@@ -150,14 +150,13 @@ impl Opening {
             }
             head => head,
         };
-        // A fork gets its name only after its first commit, so it is never an empty database.
         let volume = Volume::new(remote.clone(), control.clone(), self.key.as_ref());
-        if head.is_none()
-            && (control.parent.is_some()
-                || control.first > Lsn::FIRST
-                || (bound && volume.has_lost_its_log().await?))
-        {
-            return Err(remote.missing(&keys::commit(control.volume, control.first)));
+        if bound && head.is_none() {
+            // A fork gets its name only after its first commit, so it is never an empty database.
+            if control.first > Lsn::FIRST || control.parent.is_some() {
+                return Err(remote.missing(&keys::commit(control.volume, control.first)));
+            }
+            volume.check_never_written().await?;
         }
 
         let head = match (head, self.config.start_at.map(Lsn)) {

@@ -229,8 +229,10 @@ impl Follower {
         });
         // Close the source's read transaction, so that it does not hold up the application's checkpoints
         // while a slow push runs.
+        let is_read = |mirror: &Mirror| captured.is_ok() && !mirror.has_unread_wal();
+        let was_read = self.mirror.as_ref().is_some_and(is_read);
         self.source = None;
-        if let Some(mirror) = self.mirror.as_ref().filter(|_| captured.is_ok()) {
+        if let Some(mirror) = self.mirror.as_ref().filter(|mirror| was_read && is_read(mirror)) {
             // Closing it may have checkpointed the file, which is no write of the application's.
             mirror.note_read(Runtime::global().now_ms() + 1);
         }

@@ -56,12 +56,15 @@ pub(crate) fn of_file(
 fn add_unread_writes(health: &mut Health, path: &Path, state: &State, max_lag: Duration) -> Result<()> {
     let written_at = |path: &Path| path.metadata().ok().filter(|meta| meta.len() > 0)?.modified().ok();
     let written_at = written_at(path).max(written_at(&sidecar(path, "-wal")));
-    let Some(read_at) = state.read_at().filter(|&read_at| Some(read_at) < written_at) else { return Ok(()) };
+    let is_running = state.is_locked()?;
+    // A replicator of the first release does not say when it has read the file.
+    let read_at = state.read_at().or_else(|| state.written_at().filter(|_| !is_running));
+    let Some(read_at) = read_at.filter(|&read_at| Some(read_at) < written_at) else { return Ok(()) };
     let unread = read_at.elapsed().unwrap_or_default();
     health.lag_seconds = health.lag_seconds.max(unread.as_secs_f64());
     let changed =
         format!("the file has changed since the replicator last read it, {:.1} s ago", unread.as_secs_f64());
-    if !state.is_locked()? {
+    if !is_running {
         health.problems.push(Problem::new(
             ProblemKind::Stopped,
             changed + ", and `graft litestream replicate` is not running",

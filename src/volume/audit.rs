@@ -5,10 +5,10 @@
 use super::{Head, MAX_RESTARTS, Volume, kept_changing};
 use crate::{
     Result,
-    format::{PageMap, Segment, Version, envelope, keys, keys::Folder, proto::Floor},
+    format::{Lsn, PageMap, Segment, Version, envelope, keys, keys::Folder, proto::Floor},
 };
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, future::try_join, stream};
 use std::sync::Arc;
 
 /// A sample has this many of the oldest segments, which a lifecycle rule takes first, and as many of the others.
@@ -32,7 +32,9 @@ impl Volume {
     pub async fn audit(&self, scope: Scope) -> Result<Option<Audit>> {
         let volume = self.uncached();
         for _ in 0..MAX_RESTARTS {
-            let Some(head) = volume.head(None).await? else { return Ok(None) };
+            let Some(head) = volume.head(None).await? else {
+                return volume.check_never_written().await.map(|()| None);
+            };
             let lost = volume.lost_segments(&head.version.content().map, scope).await?;
             if lost.is_empty() || !volume.has_collected_since(&head.floor).await? {
                 return Ok(Some(Audit { head, lost }));
@@ -58,11 +60,22 @@ impl Volume {
         }
     }
 
-    /// Whether it has a checkpoint, and so has had commits, and yet has none.
-    pub async fn has_lost_its_log(&self) -> Result<bool> {
-        let has_any =
-            async |folder| Ok::<_, crate::Error>(self.first_page(folder).await?.highest().is_some());
-        Ok(has_any(Folder::Checkpoints).await? && !has_any(Folder::Log).await?)
+    /// Fails if a volume that was found to have no commit must have had one, and so is not just new.
+    pub async fn check_never_written(&self) -> Result<()> {
+        let (control, segments) = (&self.control, Folder::Segments.of(self.id()));
+        let (checkpoints, segments) =
+            try_join(self.first_page(Folder::Checkpoints), self.remote.first_few(&segments)).await?;
+        let is_later =
+            |leaf: &str| keys::parse_segment(leaf).is_some_and(|(_, slot, _)| slot > control.first.0);
+        // A fork gets its name only after its first commit.
+        let has_had_commits = control.parent.is_some()
+            || control.first > Lsn::FIRST
+            || checkpoints.highest().is_some()
+            || segments.objects.iter().any(|segment| is_later(&segment.leaf));
+        if has_had_commits && self.head(None).await?.is_none() {
+            return Err(self.remote.missing(&keys::commit(self.id(), control.first)));
+        }
+        Ok(())
     }
 
     /// Stores again whichever of the name, the control, `floor` and the checkpoint of `base` are gone, with the bytes
@@ -91,10 +104,15 @@ impl Volume {
         }
         // Whatever Graft itself has deleted, it first published a floor for.
         let floor = self.alive(self.floor_after(floor).await?)?;
-        let oldest_checkpoint = floor.checkpoint.map_or(0, |oldest| oldest.number);
+        let oldest_checkpoint = floor.checkpoint.as_ref().map_or(0, |oldest| oldest.number);
         absent.retain(|(_, _, checkpoint)| checkpoint.is_none_or(|number| number >= oldest_checkpoint));
         for (key, object, _) in &absent {
             remote.claim(key, object).await?;
+        }
+        if absent.iter().any(|(key, ..)| key.starts_with(keys::NAMES)) {
+            // The name will now outlast the commits. A floor as new as it shows that there were some.
+            let same = Floor { number: floor.number + 1, ..floor };
+            let _ = remote.claim(&Folder::Floor.slot(id, same.number), &envelope::seal(&same)).await;
         }
         Ok(absent.into_iter().map(|(key, ..)| key).collect())
     }

@@ -80,6 +80,8 @@ impl Copy<'_> {
             absent.push((folder, self.absent(folder).await?));
         }
         self.control().await?;
+        let (key, text) = (keys::copying(self.ours.id()), "This copy is not finished.\n".into());
+        self.theirs.remote.claim(&key, &text).await?;
         let mut copied = self.ancestry().await?;
         for (folder, objects) in absent.into_iter().rev() {
             copied += self.folder(folder, objects).await?;

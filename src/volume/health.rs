@@ -43,13 +43,13 @@ impl ProblemKind {
             }
             Self::Refused => "Check the credentials and their permissions, with `graft doctor`.",
             Self::Missing => {
-                "Put the remote back, or correct its address, and replication resumes by itself. Only if it is gone for good, run `graft reset`."
+                "Put the remote back, and replication resumes by itself. Only if it is gone for good, run `graft reset`."
             }
             Self::Diverged => {
                 "Run `graft reset`, which keeps this machine's writes in a fork, and follows the remote again."
             }
             Self::Damaged => {
-                "Remove any lifecycle rule that expires objects. The machine that writes uploads again what it has: at once if the database is open there, or else at `graft push`. `graft verify` lists what is lost."
+                "Remove any lifecycle rule that expires objects. The machine that writes uploads again what it has: run `graft health` and then `graft push` on the database there. `graft verify` lists what is lost."
             }
             Self::HistoryDamaged => {
                 "Remove any lifecycle rule that expires objects. `graft verify` lists what is lost, and `graft gc --retain 0` gives up all but the newest version, tags and forks."

@@ -7,7 +7,11 @@ use super::{Volume, fork::rescue_of};
 use crate::{
     Error, ErrorKind, Result,
     error::err,
-    format::{Lsn, VolumeId, keys::Folder, proto::Control},
+    format::{
+        Commit, Lsn, VolumeId,
+        keys::{self, Folder},
+        proto::Control,
+    },
     store::Remote,
 };
 use futures::{StreamExt, TryStreamExt, stream};
@@ -47,7 +51,7 @@ impl Remote {
             Err(err!(
                 Damaged,
                 "{}, and it may be {name:?}. Open it on the machine that wrote it, which mends it. To start anew \
-                 instead, delete that folder",
+                 instead, move that folder out of the remote",
                 nameless.error(self)
             ))
         })
@@ -85,7 +89,7 @@ impl Remote {
         if let Some(control) = &control
             && (control.abandoned
                 || name.is_some_and(|name| name != control.name)
-                || self.named(&control.name).await?.is_some())
+                || self.named(&control.name).await?.is_some_and(|named| name.is_some() || named.volume == id))
         {
             return Ok(None);
         }
@@ -95,8 +99,12 @@ impl Remote {
         let is_named_by_then = control.as_ref().is_some_and(|control| {
             control.parent.is_some() || rescue_of(&control.name).is_none() && control.first == Lsn::FIRST
         });
-        let has_had_name = is_named_by_then
-            || volume.commit(Lsn(lsn)).await?.is_some_and(|(commit, _)| !commit.parent_hash.is_empty());
+        let is_no_forks_first = |commit: &Commit| {
+            !commit.parent_hash.is_empty() || commit.turn.is_some() || commit.last_replacement.is_some()
+        };
+        let has_had_name = (is_named_by_then
+            || volume.commit(Lsn(lsn)).await?.is_some_and(|(commit, _)| is_no_forks_first(&commit)))
+            && self.get(&keys::copying(id)).await?.is_none();
         // Read last, since a removal marks the floor before it deletes the name.
         let is_lost = has_had_name && !volume.is_deleted().await?;
         Ok(is_lost.then_some(Nameless { id, control }))

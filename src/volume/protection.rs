@@ -12,7 +12,7 @@ impl Volume {
     pub async fn protect(&self) -> Result<()> {
         let key = keys::protection(self.id());
         self.remote.claim(&key, &Bytes::from_static(b"This volume is protected from removal.\n")).await?;
-        // A removal that had begun would otherwise go on to delete a volume that is said to be safe.
+        // A removal that has already looked for the object goes on. This tells of it, once it has raised the floor.
         self.alive(self.floor(&Floor::default()).await?).map(drop)
     }
 
@@ -23,7 +23,7 @@ impl Volume {
     pub async fn is_protected(&self) -> Result<bool> {
         let mut remote = self.remote.clone();
         remote.amend_caller(|caller| caller.uncached = true);
-        Ok(remote.get(&keys::protection(self.id())).await?.is_some())
+        Ok(unless_unknown_to_proxy(remote.get(&keys::protection(self.id())).await)?.is_some())
     }
 
     /// Fails if it is protected, unless its removal has begun and only has to be finished.
@@ -37,4 +37,11 @@ impl Volume {
         }
         Ok(())
     }
+}
+
+/// A proxy of the first release refuses to look for a kind of object that it does not know. There is then none.
+pub(super) fn unless_unknown_to_proxy<T: Default>(read: Result<T>) -> Result<T> {
+    let is_unknown =
+        |text: &str| text.contains("not the key of a Graft") || text.contains("not a folder of a Graft");
+    read.or_else(|error| if is_unknown(&error.to_string()) { Ok(T::default()) } else { Err(error) })
 }

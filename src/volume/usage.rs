@@ -1,11 +1,14 @@
 //! What a volume takes in the remote, by listing it.
 
-use super::Volume;
+use super::{Volume, protection::unless_unknown_to_proxy};
 use crate::{
     Result,
     format::{envelope, keys::Folder},
 };
-use futures::future::{try_join, try_join_all};
+use futures::{
+    FutureExt,
+    future::{try_join, try_join_all},
+};
 use serde::Serialize;
 
 /// What a volume stores.
@@ -27,7 +30,8 @@ pub struct Usage {
 impl Volume {
     pub async fn usage(&self) -> Result<Usage> {
         let folders = Folder::ALL.map(|folder| folder.of(self.id()));
-        let listings = try_join_all(folders.iter().map(|folder| self.remote.list(folder)));
+        let listings =
+            try_join_all(folders.iter().map(|folder| self.remote.list(folder).map(unless_unknown_to_proxy)));
         let (listings, head) = try_join(listings, self.head(None)).await?;
         let Some(head) = head else { return Ok(Usage::default()) };
         // Its control, and the copy of that which is its name.

@@ -74,7 +74,12 @@ fn failed_push(session: &Session, state: &State) -> Option<Problem> {
     let shared = &session.db.log.shared;
     let has_failed = state.has_unsent() && shared.failures.get() + shared.sync_setbacks.count.get() > 0;
     let why = || session.db.last_error().unwrap_or("the cause could not be recorded".into());
-    has_failed.then(|| Problem::new(ProblemKind::Failing, format_args!("the last push failed: {}", why())))
+    has_failed.then(|| {
+        Problem::new(
+            ProblemKind::Failing,
+            format_args!("the last push failed, and the latest error is: {}", why()),
+        )
+    })
 }
 
 async fn ask(session: &Arc<Session>, found: &mut Findings) -> Result<()> {

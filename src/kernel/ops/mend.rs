@@ -5,12 +5,15 @@
 
 use super::checkpoint;
 use crate::{
-    Error, Result,
+    Error, ErrorKind, Result,
     error::err,
     format::Segment,
-    kernel::context::{Database, Session},
+    kernel::{
+        context::{Database, Session},
+        sync::poll::poll,
+    },
     local::Lock,
-    volume::{Volume, audit::Scope, checkpoint::Compaction},
+    volume::{Volume, audit::Scope, checkpoint::Compaction, poll::PollDepth},
 };
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
@@ -42,6 +45,13 @@ pub(crate) async fn if_due(session: &Arc<Session>) -> Result<Option<Error>> {
         session.state().and_then(|state| Ok((state.replica.clone(), state.base()?.cloned())))?;
     let Some(base) = base else { return Ok(None) };
     let (volume, started_ms) = (session.volume(&replica), session.db.now_ms());
+    if !volume.has_base(Some(&base)).await? {
+        // Either another machine has collected it, or the whole history has gone.
+        match poll(session, PollDepth::Thorough).await {
+            Err(error) if error.kind() == ErrorKind::Diverged => return Ok(Some(error)),
+            polled => _ = polled?,
+        }
+    }
     let mut keys = volume.put_back(&base, &replica.floor).await?;
     let mut lost = lost_segments(&volume, Scope::Sample).await?;
     let mut outcome = "They have been uploaded again, but older versions may be lost".to_owned();

@@ -87,6 +87,7 @@ async fn accept(there: &Arc<Session>, state: &State) -> Result<(Option<Arc<Versi
     if let Claim::Lost(_) = there.remote.claim(&keys::name(name), &envelope::seal(&replica.control)).await? {
         return Err(taken(there, name));
     }
+    there.remote.delete(&keys::copying(replica.control.volume)).await?;
     verify::verify(there)
         .await
         .map_err(|error| error.context("the copy is not sound, so the remote was not changed"))?;

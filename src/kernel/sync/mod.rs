@@ -7,8 +7,9 @@
 //! | `push`, `pull` | making a version of the local commits, and moving to the newest version |
 //! | `rescue`, `save` | saving the local commits of a database that has diverged to a fork |
 //! | `find` | which version a point means |
-//! | `build`, `upload`, `resume` | making a commit object, and storing those of its pages that are not stored yet |
+//! | `build`, `upload` | making a commit object, and storing its pages |
 //! | `send` | publishing a commit so that it survives a crash |
+//! | `resume` | taking up the segments of an attempt that was interrupted |
 //! | `poll` | learning what the remote has |
 //! | `pending` | learning what became of a commit that was sent |
 //! | `join`, `divergence` | the first contact with a volume, and the error for having parted from it |

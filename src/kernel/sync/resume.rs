@@ -86,6 +86,16 @@ pub(super) async fn resume(
     Ok(Resumed { list: UploadList::start(&session.db.log, target.kind, &sent), stored, was_interrupted })
 }
 
+/// A proxy of the first release refuses a commit that was resumed, so the next attempt through one starts afresh.
+pub(super) fn note_refusal(session: &Session, commit: &Commit) {
+    let is_resumed = |origin: Origin| origin.lsn() == commit.lsn && origin != commit.origin();
+    if session.remote.store.capabilities().checks_access_by_name
+        && commit.changes.extents().iter().any(|extent| is_resumed(extent.origin))
+    {
+        UploadList::remove(&session.db.log, SegmentKind::Push);
+    }
+}
+
 /// Deletes the segments that were sent for the slot of `commit`, and that it does not use.
 pub(super) async fn tidy_after(session: &Session, commit: &Commit) {
     Box::pin(delete_unused(session, (commit.volume, SegmentKind::Push, commit.lsn.0), &commit.changes)).await;

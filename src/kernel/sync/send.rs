@@ -11,6 +11,7 @@ use super::{
     join,
     pending::{self, record_outcome},
     poll::poll,
+    resume,
     turn::lease,
 };
 use crate::{
@@ -89,7 +90,15 @@ pub(crate) async fn send(session: &Session, encoded: Encoded, folded: Option<Fol
 
     let started_ms = session.runtime().now_ms();
     let is_in_slot = match session.volume(&replica).publish(pending.lsn, &pending.object).await {
-        Err(error) if error.kind() == ErrorKind::Refused && forget().await.is_ok() => return Err(error),
+        // On a full disk a push stays pending, since there may be no room to record another.
+        Err(error)
+            if error.kind() == ErrorKind::Refused
+                && (!pending.is_push() || session.db.log.has_headroom())
+                && forget().await.is_ok() =>
+        {
+            resume::note_refusal(session, commit);
+            return Err(error);
+        }
         published => published.map_err(|error| in_doubt(&pending, error))?,
     };
     let outcome = record_outcome(session, &replica, &pending, Some(is_in_slot)).await;

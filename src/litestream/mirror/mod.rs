@@ -11,6 +11,7 @@ pub(super) mod state;
 use super::{
     config::database::Database,
     log::{Level, log},
+    paths::sidecar,
     source::{Source, View},
 };
 use crate::{
@@ -104,6 +105,12 @@ impl Mirror {
     /// Notes that all that was written to the database before `time_ms` is in the volume's local side.
     pub fn note_read(&self, time_ms: i64) {
         self.state.set_read_at(UNIX_EPOCH + Duration::from_millis(time_ms.try_into().unwrap_or(0)));
+    }
+
+    /// Whether the WAL has been written since the time that was last given to [`Self::note_read`].
+    pub fn has_unread_wal(&self) -> bool {
+        let wal = sidecar(&self.path, "-wal").metadata().ok().filter(|wal| wal.len() > 0);
+        wal.and_then(|wal| wal.modified().ok()) > self.state.read_at()
     }
 
     /// False if the state folder has been deleted.

@@ -44,7 +44,7 @@ impl State {
         folder_of(database, meta_path).canonicalize().ok().map(Self).filter(|state| state.volume().exists())
     }
 
-    /// Notes that all that was written to the database before `time` has been read. A failure only makes `health` fail.
+    /// Notes that all that was written to the database before `time` has been read.
     pub fn set_read_at(&self, time: SystemTime) {
         let file = File::options().write(true).create(true).truncate(false).open(self.0.join("read-at"));
         let _ = file.and_then(|file| file.set_modified(time));
@@ -52,6 +52,11 @@ impl State {
 
     pub fn read_at(&self) -> Option<SystemTime> {
         fs::metadata(self.0.join("read-at")).ok()?.modified().ok()
+    }
+
+    /// When the local side of the volume last changed.
+    pub fn written_at(&self) -> Option<SystemTime> {
+        fs::metadata(marker::folder_of(&self.volume()).join("log")).ok()?.modified().ok()
     }
 
     /// Whether a replicator is following the database.

@@ -160,6 +160,11 @@ impl PageLog {
         Ok(())
     }
 
+    /// Whether there is room to record a push, or it can be had.
+    pub fn has_headroom(&self) -> bool {
+        self.current().and_then(|state| self.reserve(0, state.headroom(0, state.page_size), false)).is_ok()
+    }
+
     /// Takes back the room for a push after the file has been cut, if the disk has it. No one else may be appending.
     pub(super) fn restore_headroom(&self, state: &State) {
         let (from, to) =

@@ -81,6 +81,12 @@ def test_a_backlog_is_pushed_from_a_full_disk(laptop, server, disk, lab, row_byt
     # Whatever the failed transaction gave back is taken by someone else.
     disk.fill(db.process.pid)
 
+    lab.fault = lambda verb, key: "403" if verb == "PUT" and "/log/" in key else None
+    for _ in range(8):
+        with pytest.raises(SqlError, match="denied"):
+            db.push()
+    lab.heal()
+
     db.push()
 
     assert db.status()["state"] == "synced"

@@ -24,6 +24,9 @@ def test_a_file_is_healthy_until_it_changes_with_no_replicator(site):
     app.sql("INSERT INTO t VALUES (1)")
 
     assert kinds(site) == ["stopped"]
+    # The first release makes no such file.
+    (site.dir / ".app.db-replicator" / "read-at").unlink()
+    assert kinds(site) == ["stopped"]
     with site.replicating():
         assert kinds(site) == []
     assert kinds(site) == []
@@ -70,6 +73,7 @@ def test_the_replicator_uploads_the_file_again_when_its_pages_have_expired(site,
 
         wait_until(is_mended, "it uploads them again")
         assert "lifecycle rule" in daemon.log()
+        assert daemon.stop() == 0
     assert site.is_replicated()
 
 

@@ -121,3 +121,44 @@ def test_removed_volumes_and_other_names_do_not_stand_in_the_way_of_a_new_one(pu
     server.remove("app.db")
 
     assert server.connect().sql("SELECT * FROM sqlite_schema") == []
+
+
+def test_a_name_that_was_put_back_does_not_hide_the_loss_of_every_commit(
+    pushed, laptop, server, lab
+):
+    expire(lab, lab.keys("/names/") + lab.keys("/control"))
+    kinds(pushed)
+    pushed.push()
+    assert lab.keys("/names/")
+
+    expire(lab, lab.keys("/log/"))
+
+    assert server.cli("health").returncode == 1
+    with pytest.raises(SqlError):
+        server.connect()
+
+
+def test_an_idle_writer_reports_the_loss_of_its_history(pushed, laptop, lab):
+    pushed.exit()
+    db = laptop.connect(sync="auto", interval="5ms")
+    expire(lab, lab.keys("/log/"))
+
+    wait_until(lambda: "history is missing" in db.process.output(), "it says so")
+
+
+def test_a_volume_whose_name_has_passed_to_an_empty_one_stays_a_problem(pushed, server, lab):
+    hidden = {key: lab.blobs.pop(key) for key in lab.keys()}
+    server.connect().publish("CREATE TABLE other(x)")
+    lab.blobs = hidden | lab.blobs
+
+    assert "lifecycle rule" in server.cli("health").stdout
+
+
+def test_a_move_that_was_interrupted_is_not_taken_for_a_volume(pushed, laptop, server, lab):
+    there = lab.remote("there").url
+    lab.fault = lambda verb, key: "403" if verb == "PUT" and key.startswith("there/names") else None
+    assert laptop.cli("remote", "app.db", there).returncode == 1
+    lab.heal()
+    server.options["remote"] = there
+
+    assert "there is no volume" in server.cli("export", "app.db", "copy.db").stderr
