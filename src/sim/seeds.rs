@@ -235,7 +235,8 @@ fn each_pinned_seed_meets_its_race_and_passes() {
     let pinned = [
         (2, Race::FailedWriteMayBeWhole),
         (90, Race::JoinedToVolumeMidCommand),
-        (134, Race::LostSegmentFound),
+        // Every checkpoint has expired, and the newest version uses none.
+        (8774, Race::LostSegmentFound),
         (17, Race::PendingCommitNotSynced),
         (10, Race::RecoveredUnsyncedRecord),
         (4, Race::UnpublishedRecordDropped),

@@ -65,7 +65,9 @@ impl Volume {
         {
             return Ok(None);
         }
-        Ok(Some((head, newest.max(used) + 1)))
+        // The floor's checkpoint may have expired, and a number below it counts as collected.
+        let oldest = head.floor.checkpoint.as_ref().map_or(0, |oldest| oldest.number);
+        Ok(Some((head, newest.max(used).max(oldest) + 1)))
     }
 
     /// Stores checkpoint `number` of `head`, with the pages of `moved` at their new places. Returns `head` as
