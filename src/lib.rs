@@ -27,6 +27,8 @@ compile_error!("the `extension` feature calls the host's SQLite; build it with -
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
+#[cfg(feature = "cli")]
+mod display;
 mod error;
 mod format;
 mod kernel;

@@ -1,11 +1,14 @@
 //! What `graft health` has found, in Prometheus's text format.
 
-use crate::report::{Health, Problem};
-use std::{collections::BTreeMap, fmt::Write};
+use crate::{
+    display::prometheus::{labels, metric},
+    report::{Health, Problem},
+};
+use std::collections::BTreeMap;
 
 type Gauge = (&'static str, &'static str, fn(&Health) -> Option<f64>);
 
-const GAUGES: [Gauge; 6] = [
+const GAUGES: [Gauge; 7] = [
     ("volume_healthy", "1 if the volume has no problem", |volume| Some(u8::from(volume.ok).into())),
     ("lag_seconds", "The age of the oldest unpushed transaction", |volume| Some(volume.lag_seconds)),
     ("unpushed_transactions", "The transactions that the volume lacks", |volume| {
@@ -16,6 +19,9 @@ const GAUGES: [Gauge; 6] = [
     }),
     ("last_write_timestamp_seconds", "When that version was written", |volume| {
         volume.newest.time_ms.map(|ms| ms as f64 / 1e3)
+    }),
+    ("conditional_writes", "0 if the remote has conditional=off", |volume| {
+        Some(u8::from(volume.conditional).into())
     }),
     ("rescue_forks", "The rescue forks of the volume", |volume| Some(volume.rescue_forks.len() as f64)),
 ];
@@ -35,17 +41,13 @@ pub(super) fn metrics(volumes: &[Health], problems: &[Problem]) -> String {
         counts.into_iter().map(|(kind, count)| (format!("{{kind={}}}", serde_json::json!(kind)), count));
     gauge(&mut text, "problems", "The problems of each kind that has any", counts);
     for (name, help, read) in GAUGES {
-        let samples = volumes.iter().filter_map(|volume| Some((label(&volume.name), read(volume)?)));
+        let samples =
+            volumes.iter().filter_map(|volume| Some((labels(&[("name", &volume.name)]), read(volume)?)));
         gauge(&mut text, name, help, samples);
     }
     text
 }
 
 fn gauge(text: &mut String, name: &str, help: &str, samples: impl IntoIterator<Item = (String, f64)>) {
-    let _ = writeln!(text, "# HELP graft_{name} {help}.\n# TYPE graft_{name} gauge");
-    samples.into_iter().for_each(|(labels, value)| _ = writeln!(text, "graft_{name}{labels} {value}"));
-}
-
-fn label(name: &str) -> String {
-    format!("{{name=\"{}\"}}", name.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
+    metric(text, &format!("graft_{name}"), "gauge", help, samples);
 }
