@@ -3,14 +3,17 @@
 
 use super::output;
 use crate::{
+    Error, Result,
     error::lock,
-    platform::signals::{self, SIGHUP, SIGINT, SIGTERM, Signals},
+    platform::signals::{self, SIGHUP, SIGINT, SIGTERM},
 };
 use std::{
     fs,
+    os::unix::fs::PermissionsExt,
     path::PathBuf,
     sync::{Mutex, Once},
 };
+use tempfile::TempDir;
 
 /// Folders, each with how the names of the entries to remove start.
 static LEFTOVERS: Mutex<Vec<(PathBuf, String)>> = Mutex::new(Vec::new());
@@ -19,6 +22,15 @@ static LEFTOVERS: Mutex<Vec<(PathBuf, String)>> = Mutex::new(Vec::new());
 pub(super) fn remove_on_signal(folder: PathBuf, prefix: String) {
     lock(&LEFTOVERS).push((folder, prefix));
     watch();
+}
+
+/// A private folder that goes when it is dropped, or at a signal.
+pub(super) fn temporary_folder() -> Result<TempDir> {
+    let (parent, prefix) = (std::env::temp_dir(), format!("graft-{}-", std::process::id()));
+    remove_on_signal(parent.clone(), prefix.clone());
+    let made =
+        tempfile::Builder::new().prefix(&prefix).permissions(fs::Permissions::from_mode(0o700)).tempdir();
+    made.map_err(|cause| Error::io("use", &parent, &cause))
 }
 
 /// Runs steps that belong together. A signal waits for them.
@@ -31,7 +43,7 @@ pub(super) fn watch() {
     static WATCHING: Once = Once::new();
     WATCHING.call_once(|| {
         // Without it, a signal still ends the program safely.
-        let Ok(mut signals) = Signals::new([SIGINT, SIGTERM, SIGHUP]) else { return };
+        let Ok(mut signals) = signals::catch(&[SIGINT, SIGTERM, SIGHUP]) else { return };
         std::thread::spawn(move || signals.forever().next().map(stop));
     });
 }

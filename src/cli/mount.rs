@@ -11,7 +11,7 @@ use crate::{
     format::keys,
     kernel::block_on,
     mount::{Mount, Settings},
-    platform::signals::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, Signals},
+    platform::signals::{self, SIGHUP, SIGINT, SIGQUIT, SIGTERM},
     store::{Location, Remote},
 };
 use serde_json::json;
@@ -30,7 +30,7 @@ pub(super) fn run(args: MountArgs, common: &Common) -> Result<Report> {
     let settings = Settings { remote, config: target.config()?, allow_other: args.allow_other, report };
 
     // Catch signals before mounting, so that no signal can end the process and leave the mount behind.
-    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGQUIT])
+    let mut signals = signals::catch(&[SIGINT, SIGTERM, SIGHUP, SIGQUIT])
         .map_err(|cause| err!(Io, "cannot catch signals: {cause}"))?;
     let waiting = signals.handle();
     let mount = Mount::start(&args.dir, settings, move || waiting.close())?;

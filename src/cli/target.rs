@@ -2,15 +2,12 @@
 
 use super::{args::Common, interrupt};
 use crate::{
-    Error, Handle, Options, Point, Result, SyncMode, error::err, kernel::Runtime, local::marker,
-    options::Config, platform::files::real_path, store::Remote,
+    Handle, Options, Point, Result, SyncMode, error::err, kernel::Runtime, local::marker, options::Config,
+    platform::files::real_path, store::Remote,
 };
 use std::{
     ffi::OsString,
-    os::unix::{
-        ffi::{OsStrExt, OsStringExt},
-        fs::PermissionsExt,
-    },
+    os::unix::ffi::{OsStrExt, OsStringExt},
     path::{Path, PathBuf},
 };
 use tempfile::TempDir;
@@ -145,13 +142,7 @@ impl Target {
             (Some(config.remote_of(&self.path)?), Some(config.name_of(&self.path)));
         // The temporary directory may be in memory.
         config.cache_limit = config.cache_limit.or(Some(256 << 20));
-        let (parent, prefix) = (std::env::temp_dir(), format!("graft-{}-", std::process::id()));
-        interrupt::remove_on_signal(parent.clone(), prefix.clone());
-        let scratch = tempfile::Builder::new()
-            .prefix(&prefix)
-            .permissions(std::fs::Permissions::from_mode(0o700))
-            .tempdir()
-            .map_err(|cause| Error::io("use", &parent, &cause))?;
+        let scratch = interrupt::temporary_folder()?;
         self.open_at(real_path(&scratch.path().join("volume"))?, config, Some(scratch))
     }
 

@@ -41,6 +41,13 @@ pub(crate) fn is_on_same_disk(one: &Path, other: &Path) -> bool {
     device(one) == device(other)
 }
 
+/// How much more can be written to the file system that has `path`. If that cannot be told, there is no limit.
+#[cfg(feature = "cli")]
+pub(crate) fn free_bytes(path: &Path) -> u64 {
+    let stats = rustix::fs::statvfs(path).ok().filter(|stats| stats.f_blocks > 0);
+    stats.map_or(u64::MAX, |stats| stats.f_bavail.saturating_mul(stats.f_frsize))
+}
+
 /// The absolute path of a database, with links resolved as SQLite resolves them.
 pub(crate) fn real_path(path: &Path) -> Result<PathBuf> {
     let mut path = std::path::absolute(path).map_err(|cause| Error::io("find", path, &cause))?;

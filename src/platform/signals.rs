@@ -3,7 +3,7 @@
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 #[cfg(feature = "cli")]
 pub(crate) use signal_hook::{
-    consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM},
+    consts::{SIGALRM, SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2},
     iterator::Signals,
 };
 
@@ -32,6 +32,28 @@ impl Drop for SignalsDeferred {
 /// Whether this thread has a signal blocked, as it has while it handles one.
 pub(crate) fn are_any_blocked() -> bool {
     SigSet::thread_get_mask().is_ok_and(|blocked| blocked.iter().next().is_some())
+}
+
+/// Has `signals` queued in place of their usual effect. SIGHUP is left out if it is ignored, as `nohup` has it.
+#[cfg(feature = "cli")]
+pub(crate) fn catch(signals: &[i32]) -> std::io::Result<Signals> {
+    Signals::new(signals.iter().filter(|&&signal| signal != SIGHUP || !is_ignored(signal)))
+}
+
+#[cfg(feature = "cli")]
+fn is_ignored(signal: i32) -> bool {
+    // SAFETY: all zeros is a valid `sigaction`, and with no new action the call only fills it in.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+/// Ends the process as `signal` would have, had it not been caught.
+#[cfg(feature = "cli")]
+pub(crate) fn die_of(signal: i32) -> ! {
+    let _ = signal_hook::low_level::emulate_default_handler(signal);
+    exit_for(signal)
 }
 
 /// Ends the process with the status that a shell gives for `signal`. No exit handler runs.
