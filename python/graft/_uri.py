@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 DURATIONS = ("interval", "max_lag", "max_unpushed", "retain", "timeout", "hedge")
 OPTIONS = (
-    *("remote", "endpoint", "region", "name", "at", "mode", "sync", "functions"),
+    *("remote", "endpoint", "region", "conditional", "name", "at", "mode", "sync", "functions"),
     *("handover", "on_diverge", "root", "author", "cache_limit", "key_file", *DURATIONS),
 )
 SECRETS = ("key", "token")

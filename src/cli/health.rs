@@ -11,7 +11,7 @@ use crate::{
     kernel::{Runtime, block_on},
     litestream, options,
     report::{Health, LastWrite, Problem, ProblemKind},
-    store::Remote,
+    store::{Location, Remote},
     volume::{Volume, fork::rescue_of},
 };
 use futures::{StreamExt, stream};
@@ -62,14 +62,15 @@ fn of_database(
     checked.or_else(|error| match error.kind() {
         ErrorKind::Invalid => Err(error),
         _ => {
-            let problem = Problem::of(&error, &options.remote_of(&target.path)?);
-            Ok(in_remote(options.name_of(&target.path), LastWrite::default(), vec![problem]))
+            let remote = options.remote_of(&target.path)?;
+            let problems = vec![Problem::of(&error, &remote)];
+            Ok(in_remote(&remote, options.name_of(&target.path), LastWrite::default(), problems))
         }
     })
 }
 
 /// The health of a volume whose local side is not known.
-fn in_remote(name: String, newest: LastWrite, problems: Vec<Problem>) -> Health {
+fn in_remote(remote: &Location, name: String, newest: LastWrite, problems: Vec<Problem>) -> Health {
     Health {
         ok: problems.is_empty(),
         name,
@@ -77,6 +78,7 @@ fn in_remote(name: String, newest: LastWrite, problems: Vec<Problem>) -> Health 
         unpushed: 0,
         newest,
         rescue_forks: Vec::new(),
+        conditional: remote.is_conditional(),
         problems,
     }
 }
@@ -139,7 +141,7 @@ async fn of_volume(volume: Volume, max_lag: Option<Duration>) -> Health {
     let late = is_late.then(|| {
         Problem::new(ProblemKind::Lagging, format_args!("it has not been written for {} s", quiet.as_secs()))
     });
-    in_remote(name, newest, problem.into_iter().chain(late).collect())
+    in_remote(&volume.remote.location, name, newest, problem.into_iter().chain(late).collect())
 }
 
 fn describe(volumes: &[Health], problems: &[Problem]) -> String {
@@ -158,6 +160,9 @@ fn describe(volumes: &[Health], problems: &[Problem]) -> String {
         [] => String::new(),
         _ => output::titled(["NAME", "HEALTH", "VERSION", "LAST WRITE", "WRITER", "LAG"], rows) + "\n",
     };
+    if volumes.iter().any(|volume| !volume.conditional) {
+        text += "conditional=off: the data is safe only while one machine writes\n";
+    }
     for Problem { kind, message, fix } in problems {
         let kind = json!(kind);
         text += &format!("{}: {}\n  Fix: {fix}\n", kind.as_str().unwrap_or_default(), output::plain(message));

@@ -12,7 +12,7 @@ use super::{
         registry::Registered,
     },
     read::download,
-    sync::{find, pull},
+    sync::{find, pull, sole_writer},
 };
 use crate::{
     Key, Result,
@@ -105,6 +105,7 @@ impl Opening {
     async fn first(self: Box<Self>) -> Result<Opened> {
         let (location, name) = (self.config.remote_of(&self.path)?, self.config.name_of(&self.path));
         check_name(&name).map_err(|error| error.context("its path is too long to name a volume"))?;
+        sole_writer::check_options(&self.config, &location)?;
         if self.config.is_outside_root(&self.path) {
             let path = &self.path;
             stderr::write(&format!(
@@ -186,7 +187,7 @@ impl Opening {
     #[inline(never)]
     fn session(mut self: Box<Self>, (db, open): Registered) -> Result<Arc<Session>> {
         let (replica, path) = (db.log.current()?.replica.clone(), self.path.display());
-        let remembered = Location::parse(&replica.remote, self.folder())?;
+        let mut remembered = Location::parse(&replica.remote, self.folder())?;
         if let Some(given) = self.config.remote.as_ref().filter(|given| !given.agrees_with(&remembered)) {
             return Err(err!(
                 Invalid,
@@ -201,6 +202,14 @@ impl Opening {
             ));
         }
         Cipher::for_volume(&replica.control, self.key.as_ref())?;
+        let amended = self.config.remote.as_ref().and_then(|given| remembered.with_conditional_of(given));
+        sole_writer::check_options(&self.config, amended.as_ref().unwrap_or(&remembered))?;
+        let mut remembered_text = replica.remote.clone();
+        if let Some(amended) = amended {
+            (remembered_text, remembered) = (amended.to_string(), amended);
+            db.update_replica_state(|update| update.amend_remote(&replica.remote, &remembered_text))?;
+        }
+        self.config.handover &= remembered.is_conditional();
         db.log.dir.restrict_like(&self.path);
         if !self.marked {
             db.log.mark(&self.path)?;
@@ -214,7 +223,7 @@ impl Opening {
             open,
             config: self.config,
             remote,
-            remembered: replica.remote.clone(),
+            remembered: remembered_text,
             key: self.key,
         }))
     }

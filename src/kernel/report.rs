@@ -48,6 +48,8 @@ pub struct Health {
     pub newest: LastWrite,
     /// The forks that hold the writes of machines that diverged from it.
     pub rescue_forks: Vec<String>,
+    /// False with `conditional=off`, which is safe only while one machine writes.
+    pub conditional: bool,
     /// Why it may not be safe.
     pub problems: Vec<Problem>,
 }

@@ -42,9 +42,9 @@ const SHARED: [&str; 15] = [
     "key_file",
     "token",
 ];
-/// The options that only a URI or a program may set. The last two belong to `remote`, but an
+/// The options that only a URI or a program may set. The last three belong to `remote`, but an
 /// unescaped `&` in a URI sets them apart.
-const URI_ONLY: [&str; 4] = ["name", "at", "endpoint", "region"];
+const URI_ONLY: [&str; 5] = ["name", "at", "endpoint", "region", "conditional"];
 
 /// How to open a database.
 ///
@@ -215,7 +215,7 @@ impl Config {
         use values::{duration, optional, positive_duration, size};
         let set = match name {
             "remote" => Location::parse(value, base).map(|remote| self.remote = Some(remote)),
-            "endpoint" | "region" => {
+            "endpoint" | "region" | "conditional" => {
                 self.remote_query.push((name.to_owned(), value.to_owned()));
                 Ok(())
             }

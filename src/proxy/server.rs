@@ -71,13 +71,19 @@ impl Server {
         if let Location::Proxy(_) = *remote.location {
             return Err(err!(Invalid, "the remote of a proxy is a bucket or a directory, not another proxy"));
         }
+        if !remote.location.is_conditional() {
+            return Err(err!(
+                Invalid,
+                "a proxy serves many writers, so its bucket cannot have conditional=off"
+            ));
+        }
         allow_files(settings.max_connections)?;
         let tls = settings.tls.as_ref().map(|(chain, key)| acceptor(chain, key)).transpose()?;
         let listen = || {
             let listener = std::net::TcpListener::bind(address)?;
             SockRef::from(&listener).listen(BACKLOG)?;
             listener.set_nonblocking(true)?;
-            io::Result::Ok((listener.local_addr()?, listener, Signals::new([SIGINT, SIGTERM, SIGHUP])?))
+            io::Result::Ok((listener.local_addr()?, listener, signals::catch(&[SIGINT, SIGTERM, SIGHUP])?))
         };
         let (address, listener, signals) =
             listen().map_err(|cause| err!(Io, "cannot listen on {address}: {cause}"))?;

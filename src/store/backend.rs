@@ -66,7 +66,7 @@ impl Listing {
 pub(crate) trait Store: Send + Sync {
     /// A range past the object's end gives what there is of it.
     async fn get(&self, key: &str, range: Option<Range<u64>>) -> Attempt<Bytes>;
-    /// Creates the object if it is absent.
+    /// Creates the object if it is absent. A bucket with `conditional=off` stores it in any case.
     async fn create(&self, key: &str, object: Bytes) -> Attempt<()>;
     async fn delete(&self, key: &str) -> Attempt<()>;
     /// One page of the objects in a folder, in any order. With `first_few`, the pages may end once

@@ -13,13 +13,15 @@ use crate::{
     platform::{Random, memory},
 };
 use bytes::Bytes;
-use futures::future::{Either, select};
+use futures::future::{Either, FutureExt, select};
 use std::{ops::Range, pin::pin, sync::Arc, time::Duration};
 use tokio::time::{Instant, sleep, timeout_at};
 
 /// The number of attempts ends the doubling long before this does.
 const BACKOFF: Backoff = Backoff { first: Duration::from_millis(20), longest: Duration::from_secs(60) };
 const LONGEST_THROTTLED_PAUSE: Duration = Duration::from_secs(1);
+/// R2 and Google Cloud Storage take about one write to a key in this time.
+const KEY_WRITE_INTERVAL: Duration = Duration::from_secs(1);
 /// Larger reads take time by their size, so they are neither timed nor hedged.
 const SMALL_READ_BYTES: u64 = 256 << 10;
 /// The slowest link that a large transfer is given time for, beyond `timeout`: with a statement
@@ -36,6 +38,12 @@ pub(crate) enum Claim {
     Won,
     /// This other object is there.
     Lost(Bytes),
+}
+
+impl Claim {
+    fn of(held: Bytes, ours: &Bytes) -> Self {
+        if held == *ours { Self::Won } else { Self::Lost(held) }
+    }
 }
 
 #[derive(Clone)]
@@ -271,12 +279,31 @@ impl Remote {
     /// Creates an object unless another is there. After any doubt it reads the key back, so only
     /// different bytes count as a loss.
     ///
+    /// With `conditional=off` it looks before it writes, and again afterwards. Two that claim at the same moment may
+    /// then both win, and the store keeps the later object.
+    ///
     /// After an error of kind `Refused`, this call wrote nothing. After any other, it may have.
     pub async fn claim(&self, key: &str, object: &Bytes) -> Result<Claim> {
+        match self.put_if_absent(key, object).await? {
+            Claim::Won if !self.location.is_conditional() => {
+                let held = self.read(key, None, &mut self.begin(object.len() as u64)).await;
+                let held = held.map_err(|error| err!(Unavailable, "{error}"))?;
+                Ok(held.map_or(Claim::Won, |held| Claim::of(held, object)))
+            }
+            claim => Ok(claim),
+        }
+    }
+
+    async fn put_if_absent(&self, key: &str, object: &Bytes) -> Result<Claim> {
         let mut attempts = self.begin(object.len() as u64);
         let mut doubt = false;
         let claim = async {
             loop {
+                if !self.location.is_conditional()
+                    && let Some(held) = self.read(key, None, &mut attempts).await?
+                {
+                    return Ok(Claim::of(held, object));
+                }
                 let error = match attempts.run(self.put(key, object)).await? {
                     Ok(()) => return Ok(Claim::Won),
                     Err(error) => error,
@@ -284,7 +311,7 @@ impl Remote {
                 if !matches!(error, StoreError::Refused(_)) {
                     doubt = true;
                     if let Some(held) = self.read(key, None, &mut attempts).await? {
-                        return Ok(if held == *object { Claim::Won } else { Claim::Lost(held) });
+                        return Ok(Claim::of(held, object));
                     }
                 }
                 attempts.back_off(error).await?;
@@ -295,15 +322,18 @@ impl Remote {
 
     /// Creates an object whose key no one else can have chosen.
     pub async fn create(&self, key: &str, object: &Bytes) -> Result<()> {
-        match self.claim(key, object).await? {
+        match self.put_if_absent(key, object).await? {
             Claim::Won => Ok(()),
             Claim::Lost(_) => Err(Error::damaged(self.describe(key), "it is not what was written")),
         }
     }
 
     /// Proves that the store refuses to overwrite, by creating an object that is already there. A
-    /// store that fails the test is left with the same bytes.
+    /// store that fails the test is left with the same bytes. With `conditional=off` there is nothing to prove.
     pub async fn prove_conditional(&self, key: &str, existing: &Bytes) -> Result<()> {
+        if !self.location.is_conditional() {
+            return Ok(());
+        }
         let (mut attempts, mut written) = (self.begin(0), false);
         loop {
             match attempts.run(self.put(key, existing)).await? {
@@ -311,9 +341,24 @@ impl Remote {
                 // The object may have gone missing, so one success proves nothing.
                 Ok(()) if !written => written = true,
                 Ok(()) => attempts.back_off(StoreError::Refused(NO_CONDITIONS.into())).await?,
+                Err(error @ StoreError::Throttled(_)) => {
+                    attempts.back_off(error).await?;
+                    attempts.run(sleep(KEY_WRITE_INTERVAL).map(Ok)).await?.ok();
+                }
                 Err(error) => attempts.back_off(error).await?,
             }
         }
+    }
+
+    /// Does the same with an object of its own, and tries to delete that. Gives the outcome of each.
+    #[cfg(feature = "cli")]
+    pub async fn probe(&self) -> Result<Result<()>> {
+        let key = format!("doctor/{:016x}", self.random.u64());
+        let object = Bytes::from_static(b"A test of this store by Graft. It can be deleted.\n");
+        self.create(&key, &object).await?;
+        let proven = self.prove_conditional(&key, &object).await;
+        let deleted = self.delete(&key).await;
+        proven.map(|()| deleted)
     }
 
     /// Succeeds if the object is already gone.
@@ -351,9 +396,10 @@ impl Remote {
         }
     }
 
-    /// The names of the folders at the top of the remote, or `None` if there are more than `most`.
-    pub async fn top_folders(&self, most: usize) -> Result<Option<Vec<String>>> {
-        let (prefix, mut attempts) = (self.full_key(""), self.begin(0));
+    /// The names of the folders directly under `prefix`, which is empty or ends in a slash. `None` if there are more
+    /// than `most`.
+    pub async fn folders(&self, prefix: &str, most: usize) -> Result<Option<Vec<String>>> {
+        let (prefix, mut attempts) = (self.full_key(prefix), self.begin(0));
         let (mut folders, mut token) = (Vec::new(), None);
         loop {
             self.meter.count(|traffic| traffic.list += 1);

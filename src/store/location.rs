@@ -37,13 +37,44 @@ pub(crate) struct Bucket {
     pub account: Option<String>,
     pub endpoint: Option<String>,
     pub region: Option<String>,
+    /// Whether to use conditional writes, if the URL says. They are used unless it says not to.
+    pub conditional: Option<bool>,
+    /// How the keys really start, if that is no valid prefix. See [`Location::with_odd_prefix`].
+    pub odd_prefix: Option<String>,
 }
+
+/// The prefix that stands for an odd one, until a request is sent.
+pub(super) const STAND_IN: &str = "GraftOddPrefix";
 
 impl Location {
     /// Its path, if it is a folder that is not there.
     pub fn missing_folder(&self) -> Option<&Path> {
         let Self::Directory(path) = self else { return None };
         path.try_exists().is_ok_and(|exists| !exists).then_some(path)
+    }
+
+    /// Whether the store can be trusted to refuse an overwrite.
+    pub fn is_conditional(&self) -> bool {
+        !matches!(self, Self::Bucket { bucket, .. } if bucket.conditional == Some(false))
+    }
+
+    /// This location with the `conditional` of `given`, if that says otherwise.
+    pub fn with_conditional_of(&self, given: &Self) -> Option<Self> {
+        let (Self::Bucket { bucket, prefix }, Self::Bucket { bucket: other, .. }) = (self, given) else {
+            return None;
+        };
+        let conditional = Some(other.conditional.filter(|&wanted| wanted != self.is_conditional())?);
+        Some(Self::Bucket { bucket: Bucket { conditional, ..bucket.clone() }, prefix: prefix.clone() })
+    }
+
+    /// The keys of `bucket` that start with `prefix` and a slash, where `prefix` may have an empty, `.` or `..`
+    /// part. It is for reading what another program has written, and cannot be parsed back.
+    #[cfg(feature = "cli")]
+    pub fn with_odd_prefix(bucket: &Bucket, prefix: &str) -> Self {
+        Self::Bucket {
+            bucket: Bucket { odd_prefix: Some(prefix.into()), ..bucket.clone() },
+            prefix: STAND_IN.into(),
+        }
     }
 
     /// A relative directory is taken from `base`.
@@ -87,7 +118,15 @@ impl Location {
                 "it has a bad account name; write {scheme}://account@container/prefix"
             ));
         }
-        let mut bucket = Bucket { cloud, name, account, endpoint: None, region: None };
+        let mut bucket = Bucket {
+            cloud,
+            name,
+            account,
+            endpoint: None,
+            region: None,
+            conditional: None,
+            odd_prefix: None,
+        };
         for (key, value) in url.query_pairs() {
             bucket.set(&key, &value)?;
         }
@@ -129,7 +168,7 @@ impl Location {
         path.into_os_string().into_string().map_err(|_| err!(Invalid, "the remote's path is not UTF-8"))
     }
 
-    /// Whether it names the same place as `remembered`, whose endpoint and region it may leave out.
+    /// Whether it names the same place as `remembered`, whose query it may leave out.
     pub fn agrees_with(&self, remembered: &Self) -> bool {
         match (self, remembered) {
             (Self::Bucket { bucket: a, prefix }, Self::Bucket { bucket: b, prefix: other }) => {
@@ -150,7 +189,14 @@ impl Bucket {
             "endpoint" => self.endpoint = Some(parse_endpoint(value)?),
             "region" if is_plain(value) => self.region = Some(value.to_owned()),
             "region" => return Err(err!(Invalid, "its region is not a region's name")),
-            _ => return Err(err!(Invalid, "only `endpoint` and `region` may follow the `?`")),
+            "conditional" => {
+                self.conditional = Some(match &*value.to_ascii_lowercase() {
+                    "on" | "true" | "yes" | "1" => true,
+                    "off" | "false" | "no" | "0" => false,
+                    _ => return Err(err!(Invalid, "`conditional` is on or off")),
+                })
+            }
+            _ => return Err(err!(Invalid, "only `endpoint`, `region` and `conditional` may follow the `?`")),
         }
         Ok(())
     }
@@ -174,7 +220,7 @@ fn is_scheme(text: &str) -> bool {
         && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '+')
 }
 
-fn is_plain(text: &str) -> bool {
+pub(super) fn is_plain(text: &str) -> bool {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
     text.starts_with(|c: char| c.is_ascii_alphanumeric()) && text.chars().all(allowed)
 }
@@ -199,12 +245,14 @@ impl fmt::Display for Location {
         bucket.account.iter().try_for_each(|account| write!(f, "{account}@"))?;
         f.write_str(&bucket.name)?;
         if !prefix.is_empty() {
-            write!(f, "/{}", escape(prefix, "%?# "))?;
+            write!(f, "/{}", escape(bucket.odd_prefix.as_ref().unwrap_or(prefix), "%?# "))?;
         }
-        let query = [("endpoint", &bucket.endpoint), ("region", &bucket.region)];
+        let conditional = (!self.is_conditional()).then(|| "off".to_owned());
+        let query =
+            [("endpoint", &bucket.endpoint), ("region", &bucket.region), ("conditional", &conditional)];
         let query = query.into_iter().filter_map(|(key, value)| Some((key, value.as_ref()?)));
         query
-            .zip(['?', '&'])
+            .zip(['?', '&', '&'])
             .try_for_each(|((key, value), mark)| write!(f, "{mark}{key}={}", escape(value, "%&+")))
     }
 }
@@ -222,6 +270,7 @@ mod tests {
         for text in [
             "s3://b",
             "s3://b/a%20b/c%25?endpoint=http://127.0.0.1:9&region=r",
+            "s3://b?endpoint=https://h&region=r&conditional=off",
             "az://me@c/p",
             "gs://b/é",
             "graft+http://127.0.0.1:9",

@@ -18,7 +18,10 @@ pub(crate) use backends::failure::NO_BUCKET;
 pub(crate) use backends::proxy;
 use backends::proxy::ProxyStore;
 #[cfg(feature = "cli")]
-pub(crate) use backends::{failure::NO_CERTIFICATES, http::ring};
+pub(crate) use backends::{
+    failure::{NO_CERTIFICATES, lacks_conditions, root_cause},
+    http::{builder as http_builder, ring},
+};
 pub(crate) use backoff::Backoff;
 pub(crate) use client::{Claim, Remote};
 pub(crate) use connect::{Connector, Stores};

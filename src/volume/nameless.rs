@@ -59,7 +59,7 @@ impl Remote {
 
     /// The volumes that have lost their names, oldest first. With `name`, only those that may have had that one.
     pub async fn nameless(&self, name: Option<&str>, most: usize) -> Result<Vec<Nameless>> {
-        let folders = match self.top_folders(most.saturating_add(1)).await {
+        let folders = match self.folders("", most.saturating_add(1)).await {
             Err(error) if error.kind() == ErrorKind::Refused => None,
             listed => listed?,
         };

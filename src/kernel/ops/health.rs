@@ -65,6 +65,7 @@ pub(crate) async fn check(session: &Arc<Session>, max_lag: Option<Duration>) -> 
         unpushed: state.unpushed(),
         newest,
         rescue_forks,
+        conditional: session.remote.location.is_conditional(),
         problems,
     })
 }

@@ -7,7 +7,7 @@ use crate::{
     kernel::{
         context::Session,
         read::{Snapshot, fetch},
-        sync::{poll::poll, push, rescue, save::count_lost},
+        sync::{poll::poll, push, rescue, save::count_lost, sole_writer},
     },
     local::{Draft, Guard, Lock, State},
     store::Location,
@@ -122,6 +122,7 @@ async fn take_over(session: &Arc<Session>) -> Result<bool> {
     let Some(head) = head.filter(|head| head.version.commit.restoration.map(rank) < Some(rank(ours))) else {
         return Ok(false);
     };
+    sole_writer::check_writer_of(session, &head.version.commit)?;
     rebase(session, &head, &writer).await.map(|()| true)
 }
 

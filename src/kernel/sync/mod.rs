@@ -9,6 +9,7 @@
 //! | `find` | which version a point means |
 //! | `build`, `upload` | making a commit object, and storing its pages |
 //! | `send` | publishing a commit so that it survives a crash |
+//! | `sole_writer` | keeping to one writer, on a store with no conditional writes |
 //! | `resume` | taking up the segments of an attempt that was interrupted |
 //! | `poll` | learning what the remote has |
 //! | `pending` | learning what became of a commit that was sent |
@@ -26,5 +27,6 @@ pub(super) mod rescue;
 pub(super) mod resume;
 pub(super) mod save;
 pub(super) mod send;
+pub(super) mod sole_writer;
 pub(super) mod turn;
 pub(super) mod upload;

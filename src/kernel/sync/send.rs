@@ -11,7 +11,7 @@ use super::{
     join,
     pending::{self, record_outcome},
     poll::poll,
-    resume,
+    resume, sole_writer,
     turn::lease,
 };
 use crate::{
@@ -43,6 +43,8 @@ pub(crate) async fn prepare(session: &Arc<Session>, check_slot_first: bool) -> R
         return Err(overtaken(&*session.state()?));
     }
     join::check_conditional_put(&session.db, &volume).await?;
+    sole_writer::check_options(&session.config, &session.remote.location)?;
+    sole_writer::check_base(session)?;
     lease::sign(session, &*session.state()?, &mut fields)?;
     fields.id = session.runtime().platform.random.u64();
     fields.retain_ms = session.config.retain.map(|retain| retain.to_ms()).or(fields.retain_ms);

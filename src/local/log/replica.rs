@@ -267,6 +267,13 @@ impl<'a> Update<'a> {
         self.replica.proven = self.replica.newest != Lsn::NONE;
     }
 
+    /// The remote `was` is now to be used with or without conditional writes, as `remote` says.
+    pub fn amend_remote(&mut self, was: &str, remote: &str) {
+        if self.replica.remote == was {
+            (self.replica.remote, self.replica.proven) = (remote.to_owned(), false);
+        }
+    }
+
     pub fn learn_turn(&mut self, turn: Turn) {
         self.replica.turn = Some(turn);
     }

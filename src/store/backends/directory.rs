@@ -1,7 +1,8 @@
 //! A directory as the remote. Each object is a file.
 //!
 //! An object is written under a temporary name with a `#` in it, synced, and then linked to its own name,
-//! which fails if that is taken. So it appears whole or not at all, and only once.
+//! which fails if that is taken. So it appears whole or not at all, and only once. Where there are no hard links, a
+//! rename that refuses to overwrite does the same.
 
 use super::objects;
 use crate::{
@@ -25,6 +26,7 @@ use std::{
     path::{Path, PathBuf},
     sync::Arc,
 };
+use tempfile::NamedTempFile;
 
 /// How many names a listing of the first few gives, and how many it reads to find them.
 const FEW: usize = 8;
@@ -79,6 +81,7 @@ fn failed(cause: io::Error) -> StoreError {
     match cause.kind() {
         ErrorKind::NotFound => StoreError::NotFound,
         ErrorKind::AlreadyExists => StoreError::Exists,
+        ErrorKind::Unsupported if cause.raw_os_error().is_none() => refused(cause),
         _ => StoreError::Unavailable(cause.to_string()),
     }
 }
@@ -166,10 +169,26 @@ fn write_new(path: &Path, object: &[u8]) -> io::Result<()> {
     }
     staged.as_file_mut().write_all(object)?;
     staged.as_file().sync_all()?;
-    let linked = fs::hard_link(staged.path(), path);
-    drop(staged);
+    let linked = give_name(staged, path);
     // A caller that finds its own bytes there takes them as stored, so the name is synced whoever made it.
     opened.sync_all().and(linked)
+}
+
+fn give_name(staged: NamedTempFile, path: &Path) -> io::Result<()> {
+    let is_unsupported = |cause: &io::Error| {
+        matches!(cause.kind(), ErrorKind::PermissionDenied | ErrorKind::Unsupported | ErrorKind::InvalidInput)
+    };
+    match fs::hard_link(staged.path(), path) {
+        Err(cause) if is_unsupported(&cause) => staged.persist_noclobber(path).map(drop).map_err(|failure| {
+            let why = "its file system has neither hard links nor a rename that refuses to overwrite";
+            if is_unsupported(&failure.error) {
+                io::Error::new(ErrorKind::Unsupported, why)
+            } else {
+                failure.error
+            }
+        }),
+        linked => linked,
+    }
 }
 
 /// Makes a folder and those above it, durably, unless it exists.

@@ -7,7 +7,13 @@ use crate::store::StoreError;
 use object_store::Error;
 use std::io;
 
-pub(crate) const NO_CONDITIONS: &str = "it does not support conditional writes (If-None-Match), which Graft needs to keep writers from overwriting each other";
+pub(crate) const NO_CONDITIONS: &str = "it does not support conditional writes (If-None-Match), which Graft needs to keep writers from overwriting each other. If only one machine will write, add conditional=off to the remote's URL";
+
+/// Whether `error` is the refusal of a store that has no conditional writes.
+#[cfg(feature = "cli")]
+pub(crate) fn lacks_conditions(error: &crate::Error) -> bool {
+    error.to_string().contains(NO_CONDITIONS)
+}
 
 pub(crate) const NO_BUCKET: &str = "the bucket does not exist; create it, or correct its name";
 

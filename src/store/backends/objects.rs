@@ -40,6 +40,11 @@ pub(super) async fn create(store: &dyn ObjectStore, key: &str, object: Bytes) ->
         .map_err(|e| classify(&e))
 }
 
+/// Stores the object whether or not one is there.
+pub(super) async fn put(store: &dyn ObjectStore, key: &str, object: Bytes) -> Attempt<()> {
+    store.put(&path(key)?, object.into()).await.map(drop).map_err(|error| classify(&error))
+}
+
 pub(super) async fn delete(store: &dyn ObjectStore, key: &str) -> Attempt<()> {
     store.delete(&path(key)?).await.map_err(|error| classify(&error))
 }

@@ -46,6 +46,7 @@ class Request:
     range: str | None
     access_key: str | None
     session_token: str | None
+    headers: dict[str, str] = field(compare=False)
 
 
 @dataclass
@@ -73,6 +74,7 @@ class Lab(ThreadingHTTPServer):
     `fault(verb, key)` runs before each request. It may block, and may return a status in
     `FAULT_CODES`, "drop" (hang up without acting), "lose-reply" (act, then hang up) or "cut"
     (hang up halfway through the body). `access_keys`, if set, are the only ones let in.
+    `judge(verb, key, headers)` may give a reply in place of the usual one.
     """
 
     daemon_threads = True
@@ -92,6 +94,7 @@ class Lab(ThreadingHTTPServer):
         self.honour_conditions = True
         self.list_order: Callable[[str], str] = str  # Keys are listed in the order of this.
         self.fault: Callable[[str, str], str | None] = lambda verb, key: None
+        self.judge: Callable[[str, str, dict[str, str]], Reply | None] = lambda *request: None
         self.access_keys: set[str] | None = None
         self.pauses: list[Pause] = []
         self.requests: list[Request] = []
@@ -214,6 +217,7 @@ class Handler(BaseHTTPRequestHandler):
         body = self.read_body()
         verb = "LIST" if self.command == "GET" and not key else self.command
         subject = query.get("prefix", "") if verb == "LIST" else key
+        headers = {name.lower(): value for name, value in self.headers.items()}
         signer = re.search(r"Credential=([^/]+)/", self.headers.get("Authorization", ""))
         access_key = signer[1] if signer else None
         held = [pause for pause in lab.pauses if pause.claims(verb, subject)]
@@ -229,13 +233,16 @@ class Handler(BaseHTTPRequestHandler):
                 reply = error(int(fault), FAULT_CODES[fault])
             elif lab.access_keys is not None and access_key not in lab.access_keys:
                 reply = error(403, "InvalidAccessKeyId")
+            elif verdict := lab.judge(verb, subject, headers):
+                reply = verdict
             elif bucket != BUCKET:
                 reply = error(404, "NoSuchBucket")
             else:
                 reply = self.apply(verb, bucket, key, query, body)
             sent = 0 if verb == "HEAD" else len(reply[2]) // (2 if fault == "cut" else 1)
             wanted, token = self.headers.get("Range"), self.headers.get("x-amz-security-token")
-            lab.requests.append(Request(verb, subject, reply[0], wanted, access_key, token))
+            request = Request(verb, subject, reply[0], wanted, access_key, token, headers)
+            lab.requests.append(request)
             lab.counts.update({verb: 1, "requests": 1, "bytes_up": len(body), "bytes_down": sent})
         transfer = (len(body) + sent) / lab.bytes_per_second if lab.bytes_per_second else 0
         time.sleep(lab.delay / 2 + transfer)
@@ -244,8 +251,8 @@ class Handler(BaseHTTPRequestHandler):
         if fault == "lose-reply":
             self.close_connection = True
         elif fault == "cut":
-            status, headers, whole = reply
-            self.send((status, {**headers, "Content-Length": str(len(whole))}, whole[:sent]))
+            status, fields, whole = reply
+            self.send((status, {**fields, "Content-Length": str(len(whole))}, whole[:sent]))
             self.close_connection = True
         else:
             self.send(reply)

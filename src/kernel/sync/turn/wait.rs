@@ -14,7 +14,7 @@ use crate::{
             Database, Session,
             health::{self, DOWN_PATIENCE},
         },
-        sync::{divergence::divergence, push},
+        sync::{divergence::divergence, push, sole_writer},
     },
     local::{Guard, Lock},
     options::OnDiverge,
@@ -34,6 +34,9 @@ pub(crate) const TRIES: usize = 8;
 /// must release that lock before it waits.
 pub(crate) fn admit(session: &Session) -> Result<bool> {
     check_not_refused(session)?;
+    if session.config.rescues() {
+        sole_writer::check_base(session).inspect_err(|error| session.db.report_waiting(error))?;
+    }
     if !session.config.takes_turns() {
         return Ok(true);
     }

@@ -2,6 +2,7 @@
 //! web identity, the profile, the container's role, and last, only if asked, the instance's role.
 
 use super::{
+    odd_keys::Signer,
     settings::{Backend, Environment, S3_ENDPOINT, S3_WEB_IDENTITY, Settings, no_credentials},
     transport::Transport,
 };
@@ -26,7 +27,12 @@ pub(super) async fn settings(bucket: &Bucket, env: &Environment) -> Attempt<Sett
     let mut settings = env.settings("AWS_");
     let profile = read_profile(env)?;
     let endpoint = settings.take(&["aws_endpoint_url_s3", "aws_endpoint_url", S3_ENDPOINT]);
-    let endpoint = bucket.endpoint.clone().or(endpoint).or_else(|| profile.get("endpoint_url").cloned());
+    let mut endpoint = bucket.endpoint.clone().or(endpoint).or_else(|| profile.get("endpoint_url").cloned());
+    // An access point can be named only in the host.
+    if let Some(host) = endpoint.as_ref().and_then(|url| url.strip_prefix("https://s3-accesspoint.")) {
+        endpoint = Some(format!("https://{}.s3-accesspoint.{host}", bucket.name));
+        settings.set("aws_virtual_hosted_style_request", Some("true"));
+    }
     settings.set_endpoint(S3_ENDPOINT, endpoint)?;
     let region = settings.take(&["aws_region", "aws_default_region"]);
     settings.set("aws_region", bucket.region.clone().or(region).or_else(|| profile.get("region").cloned()));
@@ -45,9 +51,10 @@ pub(super) async fn settings(bucket: &Bucket, env: &Environment) -> Attempt<Sett
         settings.set("aws_role_arn", profile.get("role_arn"));
     } else if let Some(command) = profile.get("credential_process") {
         run_process(command.clone()).await?.put_in(&mut settings);
-    } else if profile.keys().any(|key| key == "role_arn" || key.starts_with("sso_")) {
+    } else if profile.keys().any(|key| key == "role_arn" || key == "login_session" || key.starts_with("sso_"))
+    {
         return Err(StoreError::Refused(
-            "the AWS profile gets its credentials by SSO or by assuming a role; use another profile with \
+            "the AWS profile gets its credentials by SSO, by `aws login` or by assuming a role; use another profile with \
              `credential_process = aws configure export-credentials --profile THAT`"
                 .into(),
         ));
@@ -76,12 +83,16 @@ pub(super) fn build(
     transport: Transport,
     retry: RetryConfig,
 ) -> object_store::Result<Box<dyn Backend>> {
+    let odd_prefix = transport.odd_prefix.clone();
     let builder =
         AmazonS3Builder::new().with_http_connector(transport).with_allow_http(true).with_retry(retry);
-    Ok(Box::new(settings.apply(builder, AmazonS3Builder::with_config).build()?))
+    let store = settings.apply(builder, AmazonS3Builder::with_config).build()?;
+    odd_prefix.inspect(|prefix| _ = prefix.signer.set(Signer::Aws(store.credentials().clone())));
+    Ok(Box::new(store))
 }
 
-/// The chosen profile's keys from `~/.aws/config`, then `~/.aws/credentials`.
+/// The chosen profile's keys from `~/.aws/config`, then `~/.aws/credentials`. If it names a `services` section
+/// that has an endpoint for S3, that is its `endpoint_url`.
 fn read_profile(env: &Environment) -> Attempt<BTreeMap<String, String>> {
     let chosen = env.get("AWS_PROFILE").or(env.get("AWS_DEFAULT_PROFILE"));
     let name = chosen.unwrap_or("default");
@@ -89,12 +100,15 @@ fn read_profile(env: &Environment) -> Attempt<BTreeMap<String, String>> {
         env.file("AWS_CONFIG_FILE", ".aws/config"),
         env.file("AWS_SHARED_CREDENTIALS_FILE", ".aws/credentials"),
     ];
-    let (mut profile, mut found) = (BTreeMap::new(), false);
+    let (mut profile, mut found, mut services) = (BTreeMap::new(), false, BTreeMap::new());
     for path in files.into_iter().flatten().filter(|path| path.is_file()) {
         let literal = ini::ParseOption { enabled_quote: false, enabled_escape: false, ..Default::default() };
         let file = text::read(&path).ok().and_then(|text| ini::Ini::load_from_str_opt(&text, literal).ok());
         let file = file.ok_or_else(|| StoreError::Refused(format!("{} cannot be read", path.display())))?;
         for (section, keys) in &file {
+            if let Some(name) = section.and_then(|section| section.strip_prefix("services ")) {
+                services.insert(name.trim().to_owned(), s3_endpoint(keys));
+            }
             if section
                 .is_some_and(|section| section.strip_prefix("profile ").unwrap_or(section).trim() == name)
             {
@@ -106,7 +120,20 @@ fn read_profile(env: &Environment) -> Attempt<BTreeMap<String, String>> {
     if chosen.is_some() && !found && env.get("AWS_ACCESS_KEY_ID").is_none() {
         return Err(StoreError::Refused(format!("there are no credentials for the AWS profile {name:?}")));
     }
+    if let Some(name) = profile.get("services") {
+        let missing =
+            || StoreError::Refused(format!("the AWS configuration has no section [services {name}]"));
+        let endpoint = services.remove(name).ok_or_else(missing)?;
+        profile.extend(endpoint.map(|url| ("endpoint_url".to_owned(), url)));
+    }
     Ok(profile)
+}
+
+/// In a `services` section, each service is a key with no value, and its settings follow it.
+fn s3_endpoint(section: &ini::Properties) -> Option<String> {
+    let settings = section.iter().skip_while(|&(key, _)| key != "s3").skip(1);
+    let mut settings = settings.take_while(|(_, value)| !value.is_empty());
+    settings.find_map(|(key, url)| (key == "endpoint_url").then(|| url.to_owned()))
 }
 
 /// What a credential process or a container's agent answers.

@@ -28,6 +28,7 @@ pub(super) fn settings(bucket: &Bucket, env: &Environment) -> Attempt<Settings> 
         named.map(Into::into).or(usual.filter(|path| path.exists())).filter(|_| !settings.has(KEY))
     {
         let json = text::read(&path).map_err(|why| StoreError::Refused(format!("no credentials: {why}")))?;
+        check_kind(&json)?;
         if json.contains("\"private_key\"") {
             settings.set(KEY, Some(json));
         } else {
@@ -41,6 +42,22 @@ pub(super) fn settings(bucket: &Bucket, env: &Environment) -> Attempt<Settings> 
         return Err(no_credentials("set GOOGLE_APPLICATION_CREDENTIALS"));
     }
     Ok(settings)
+}
+
+/// Refuses by name the kinds of credentials that the storage library would only call malformed.
+fn check_kind(json: &str) -> Attempt<()> {
+    let file: serde_json::Value = serde_json::from_str(json).unwrap_or_default();
+    match file["type"].as_str() {
+        Some(
+            kind @ ("external_account"
+            | "external_account_authorized_user"
+            | "impersonated_service_account"
+            | "gdch_service_account"),
+        ) => Err(StoreError::Refused(format!(
+            "Google credentials of the type {kind} are not supported; use a service account's key"
+        ))),
+        _ => Ok(()),
+    }
 }
 
 pub(super) fn build(

@@ -1,11 +1,14 @@
 //! A bucket in S3, Google Cloud Storage or Azure as the remote.
 //!
 //! The client is built on first use. When the store refuses a request, credentials are looked up
-//! again, and if they have changed the request is repeated: that is how rotation needs no restart.
+//! again, and if they have changed the request is repeated: that is how rotation needs no restart. The same goes for
+//! a refusal that has [`hints`].
 
 mod aws;
 mod azure;
 mod gcs;
+mod hints;
+mod odd_keys;
 mod settings;
 mod transport;
 
@@ -17,7 +20,9 @@ use crate::store::{
 };
 use async_trait::async_trait;
 use bytes::Bytes;
+use hints::Hints;
 use object_store::{RetryConfig, list::PaginatedListOptions};
+use odd_keys::OddPrefix;
 use settings::{Backend, Settings};
 pub(crate) use settings::{Environment, Variables};
 use std::{ops::Range, sync::Arc};
@@ -34,6 +39,7 @@ struct Client {
 pub(crate) struct BucketStore {
     bucket: Bucket,
     env: Environment,
+    hints: Arc<Hints>,
     client: tokio::sync::Mutex<Option<Arc<Client>>>,
     requests: tokio::sync::Semaphore,
 }
@@ -43,6 +49,7 @@ impl BucketStore {
         Self {
             bucket,
             env,
+            hints: Arc::default(),
             client: tokio::sync::Mutex::default(),
             requests: tokio::sync::Semaphore::new(CONCURRENT_REQUESTS),
         }
@@ -50,14 +57,24 @@ impl BucketStore {
 
     async fn settings(&self, env: &Environment) -> Attempt<Settings> {
         match self.bucket.cloud {
-            Cloud::S3 => aws::settings(&self.bucket, env).await,
+            Cloud::S3 => {
+                let mut settings = aws::settings(&self.bucket, env).await?;
+                self.hints.apply(&mut settings);
+                Ok(settings)
+            }
             Cloud::Gcs => gcs::settings(&self.bucket, env),
             Cloud::Azure => azure::settings(&self.bucket, env),
         }
     }
 
     fn build(&self, settings: Settings) -> Attempt<Arc<Client>> {
-        let transport = Transport::new(&settings)?;
+        let mut transport = Transport::new(&settings)?;
+        transport.hints = self.hints.clone();
+        transport.odd_prefix = self
+            .bucket
+            .odd_prefix
+            .clone()
+            .map(|text| Arc::new(OddPrefix { text, signer: Default::default() }));
         let once = RetryConfig { max_retries: 0, ..Default::default() };
         let backend = match self.bucket.cloud {
             Cloud::S3 => aws::build(&settings, transport, once),
@@ -150,8 +167,13 @@ impl Store for BucketStore {
 
     async fn create(&self, key: &str, object: Bytes) -> Attempt<()> {
         let object = &object;
-        self.request(|client| async move { objects::create(&*client.backend, key, object.clone()).await })
-            .await
+        let create = |client: Arc<Client>| async move {
+            match self.bucket.conditional {
+                Some(false) => objects::put(&*client.backend, key, object.clone()).await,
+                _ => objects::create(&*client.backend, key, object.clone()).await,
+            }
+        };
+        self.request(create).await
     }
 
     async fn delete(&self, key: &str) -> Attempt<()> {
