@@ -297,10 +297,13 @@ pub(super) enum Verb {
         url: Option<String>,
     },
     /// Check configuration, credentials, conditional writes and latency
-    #[command(after_help = "Examples:\n  graft doctor app.db\n  graft doctor s3://bucket/prefix")]
+    #[command(after_help = "Examples:\n  graft doctor app.db\n  graft doctor --thorough s3://bucket/prefix")]
     Doctor {
         /// A database, or a remote
         place: Option<PathBuf>,
+        /// Also try racing writes, listings, a push, a fork and a collection, under a scratch prefix
+        #[arg(long)]
+        thorough: bool,
     },
     /// Print what is in a stored object or a local log, changing nothing
     #[command(

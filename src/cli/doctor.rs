@@ -1,6 +1,7 @@
 //! `graft doctor`: trying each thing that Graft needs, and saying how to fix what fails.
 
 use super::{
+    conformance,
     output::{self, Report},
     shell,
     target::Target,
@@ -13,7 +14,6 @@ use crate::{
     report::{Problem, ProblemKind},
     store::{Access, Location, NO_CERTIFICATES, Remote},
 };
-use bytes::Bytes;
 use serde::Serialize;
 use serde_json::json;
 use std::{process::ExitCode, time::Duration};
@@ -63,9 +63,9 @@ impl Checks {
     }
 }
 
-pub(super) fn run(target: Result<Target>) -> Result<Report> {
+pub(super) fn run(target: Result<Target>, is_thorough: bool) -> Result<Report> {
     let mut checks = Checks::default();
-    examine(&mut checks, target);
+    examine(&mut checks, target, is_thorough);
     let found = shell::find_extension();
     let detail =
         found.as_ref().map_or("graft.so was not found, so `.load graft` will not work".into(), |path| {
@@ -90,7 +90,7 @@ pub(super) fn run(target: Result<Target>) -> Result<Report> {
 }
 
 /// Stops at a failure that would only make the later checks fail too.
-fn examine(checks: &mut Checks, target: Result<Target>) -> Option<()> {
+fn examine(checks: &mut Checks, target: Result<Target>, is_thorough: bool) -> Option<()> {
     let configured = target.and_then(|target| {
         target.config()?.load_key()?;
         let (remote, name) = target.remote()?;
@@ -140,11 +140,14 @@ fn examine(checks: &mut Checks, target: Result<Target>) -> Option<()> {
         }
         timed => _ = checks.expect("latency", timed, "check the network"),
     }
-    if !target.config().ok()?.read_only {
-        let proven =
-            ask(&remote, probe).map(|()| ((), "a second create was refused, and deleting works".into()));
-        let fix = "allow PutObject and DeleteObject on the prefix, on a store that honours If-None-Match; a replica that only reads needs neither";
-        checks.expect("conditional writes", proven, fix);
+    let config = target.config().ok()?;
+    if !config.read_only {
+        check_writes(checks, &remote);
+    }
+    if is_thorough {
+        for conformance::Trial { name, outcome, fix } in conformance::run(&remote, &config) {
+            checks.expect(name, outcome.map(|detail| ((), detail)), fix);
+        }
     }
     if named.is_some() || target.is_here() {
         let checked = target.visit().and_then(|db| Ok((db.health(None).wait()?, db.status()?)));
@@ -168,6 +171,27 @@ fn examine(checks: &mut Checks, target: Result<Target>) -> Option<()> {
     Some(())
 }
 
+fn check_writes(checks: &mut Checks, remote: &Remote) {
+    const NAME: &str = "conditional writes";
+    match ask(remote, async |remote| remote.probe().await?) {
+        Ok(()) if !remote.location.is_conditional() => checks.add(
+            NAME,
+            Verdict::Warning,
+            "they are off, so two machines that write at once can lose data. Writing and deleting work"
+                .into(),
+            "let only one machine write; if the store has conditional writes, give conditional=on",
+        ),
+        proven => {
+            let fix = "allow PutObject and DeleteObject on the prefix, on a store that honours If-None-Match; a replica that only reads needs neither";
+            checks.expect(
+                NAME,
+                proven.map(|()| ((), "a second create was refused, and deleting works".into())),
+                fix,
+            );
+        }
+    }
+}
+
 fn ask<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
     remote: &Remote,
     work: impl FnOnce(Remote) -> F,
@@ -184,14 +208,4 @@ async fn latency(remote: Remote) -> Result<Duration> {
     }
     times.sort_unstable();
     Ok(times[TIMED_READS / 2])
-}
-
-async fn probe(remote: Remote) -> Result<()> {
-    let (key, object) = (
-        format!("doctor/{:016x}", remote.random.u64()),
-        Bytes::from_static(b"A test by `graft doctor`. It can be deleted.\n"),
-    );
-    remote.create(&key, &object).await?;
-    let proven = remote.prove_conditional(&key, &object).await;
-    proven.and(remote.delete(&key).await)
 }

@@ -1,6 +1,7 @@
 //! The command line. Each verb answers with one report, printed for people or as JSON.
 
 mod args;
+mod conformance;
 mod doctor;
 mod health;
 mod history;
@@ -78,7 +79,7 @@ fn run(verb: Verb, common: &args::Common) -> Result<Report> {
         Verb::Rm { db, yes } => rm::run(&target(&db)?, yes),
         Verb::Remote { db, url } => remote::run(&target(&db)?, url),
         Verb::Inspect { what } => inspect::run(&what, common),
-        Verb::Doctor { place } => doctor::run(target::Target::for_place(place, common)),
+        Verb::Doctor { place, thorough } => doctor::run(target::Target::for_place(place, common), thorough),
         Verb::Litestream { .. } if *common != args::Common::default() => Err(err!(
             Invalid,
             "litestream takes only its own flags, after its verb; use GRAFT_* variables for the rest"

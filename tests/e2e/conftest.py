@@ -15,6 +15,7 @@ from harness.proxy import Proxy  # noqa: E402
 from harness.replicator import Site  # noqa: E402
 from harness.s3lab import Lab  # noqa: E402
 from harness.seaweed import Seaweed  # noqa: E402
+from harness.stores import Garage, Minio, Rclone  # noqa: E402
 
 # These modules also run through a proxy: with an admin token, and with a write token.
 THROUGH_A_PROXY = {
@@ -74,6 +75,24 @@ def dead_endpoint():
 @pytest.fixture(scope="session")
 def seaweed(tmp_path_factory):
     with closing(Seaweed(tmp_path_factory.mktemp("seaweed"))) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def minio(tmp_path_factory):
+    with closing(Minio(tmp_path_factory.mktemp("minio"))) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def garage(tmp_path_factory):
+    with closing(Garage(tmp_path_factory.mktemp("garage"))) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def rclone(tmp_path_factory):
+    with closing(Rclone(tmp_path_factory.mktemp("rclone"))) as server:
         yield server
 
 

@@ -24,8 +24,8 @@ def slot(folder: str, number: int) -> str:
 def with_remote(*kinds: str, proxied: bool = True) -> pytest.MarkDecorator:
     """Runs a test once for each kind of remote.
 
-    They are directory, lab, seaweed, azurite and gcs; and for a proxy in front of the lab, proxy
-    (with an admin token) and proxy-writer (with a write token). Without `proxied`, a test stays
-    direct in a module that `conftest.py` runs through a proxy.
+    They are directory, lab, seaweed, minio, garage, rclone, azurite and gcs; and for a proxy in
+    front of the lab, proxy (with an admin token) and proxy-writer (with a write token). Without
+    `proxied`, a test stays direct in a module that `conftest.py` runs through a proxy.
     """
     return pytest.mark.remotes(*kinds, proxied=proxied)

@@ -36,11 +36,11 @@ def flags_that_close_catalog_ports() -> list[str]:
     return [f"{flag}=0" for flag in flags if flag in usage.stdout + usage.stderr]
 
 
-def signed_headers(method: str, host: str, path: str) -> dict[str, str]:
+def signed_headers(method: str, host: str, path: str, region: str = REGION) -> dict[str, str]:
     """AWS Signature Version 4, for a request with no query and an unsigned body."""
     now = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
     headers = {"host": host, "x-amz-content-sha256": "UNSIGNED-PAYLOAD", "x-amz-date": now}
-    names, scope = ";".join(headers), f"{now[:8]}/{REGION}/s3/aws4_request"
+    names, scope = ";".join(headers), f"{now[:8]}/{region}/s3/aws4_request"
     lines = [f"{name}:{value}" for name, value in headers.items()]
     request = "\n".join([method, path, "", *lines, "", names, "UNSIGNED-PAYLOAD"])
     text = f"AWS4-HMAC-SHA256\n{now}\n{scope}\n{hashlib.sha256(request.encode()).hexdigest()}"
