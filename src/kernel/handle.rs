@@ -1,7 +1,7 @@
 //! The public face of the kernel: one open database.
 
 #[cfg(feature = "cli")]
-use super::ops::mirror;
+use super::ops::{mirror, stream};
 use super::{
     background::auto_sync,
     context::{Registry, Session, Task, health},
@@ -394,6 +394,10 @@ impl Handle {
         &self.session().db.transfers
     }
 
+    pub(crate) fn traffic(&self) -> crate::store::Traffic {
+        self.session().db.meter.traffic()
+    }
+
     pub(crate) fn remote(&self) -> crate::store::Remote {
         self.session().remote.clone()
     }
@@ -403,6 +407,29 @@ impl Handle {
     pub(crate) fn push_mirror(&self, asks: bool) -> Task<mirror::Mirrored> {
         self.change(async move |session| {
             mirror::push(&session.with_remote(|remote| remote.patient = true), asks).await
+        })
+    }
+
+    /// Like [`Self::pull`], but with no listing unless there is news. Only a `thorough` one notices an emptied remote.
+    pub(crate) fn pull_if_newer(&self, is_thorough: bool) -> Task<u64> {
+        let depth = if is_thorough { PollDepth::Thorough } else { PollDepth::Quick };
+        self.session().run(async move |session| Ok(pull::pull(&session.bounded(), depth, None).await?.0))
+    }
+
+    /// Whether it has neither a version nor a local commit.
+    pub(crate) fn is_blank(&self) -> Result<bool> {
+        Ok(stream::is_blank(&*self.session().state()?))
+    }
+
+    /// Finds out what became of an interrupted [`Self::stream`]. Gives whether one that `is_wanted` can be made.
+    pub(crate) fn prepare_to_stream(&self, is_wanted: bool) -> Task<bool> {
+        self.change(async move |session| stream::prepare(&session, is_wanted).await)
+    }
+
+    /// Makes `pages` the first version, without storing them here.
+    pub(crate) fn stream(&self, pages: super::read::snapshot::Streamed) -> Task<()> {
+        self.change(async move |session| {
+            stream::stream(&session.with_remote(|remote| remote.patient = true), pages).await
         })
     }
 

@@ -45,4 +45,5 @@ pub use write::Writer;
 pub(crate) use {
     context::runtime::block_on,
     ops::{export::partial_prefix, health::USUAL_MAX_LAG, mirror::Mirrored},
+    read::snapshot::Streamed,
 };

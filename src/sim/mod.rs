@@ -3,7 +3,7 @@
 //!
 //! | file | job |
 //! | --- | --- |
-//! | `seeds`, `turns`, `expiry`, `power_cuts`, `survivors`, `races` | the tests |
+//! | `seeds`, `turns`, `expiry`, `sole_writer`, `streaming`, `power_cuts`, `survivors`, `races` | the tests |
 //! | `world`, `machine` | one run; its machines, and the life and death of their processes |
 //! | `client`, `transaction` | what a process does, and what it may be told |
 //! | `store`, `disk`, `platter` | the faults |
@@ -25,7 +25,10 @@ mod power_cuts;
 mod races;
 mod seeds;
 mod settle;
+mod sole_writer;
 mod store;
+#[cfg(feature = "cli")]
+mod streaming;
 mod survivors;
 mod transaction;
 mod turns;

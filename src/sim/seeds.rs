@@ -8,6 +8,7 @@ use super::{
     expiry,
     machine::Machine,
     settle::settle,
+    sole_writer,
     store::Weather,
     turns,
     world::{Outcome, World, simulate},
@@ -61,12 +62,20 @@ fn run(seed: u64) -> Outcome {
     if seed % 32 == 6 {
         return expiry::run(seed);
     }
+    if seed % 16 == 14 {
+        return sole_writer::run(seed);
+    }
+    #[cfg(feature = "cli")]
+    if seed % 32 == 22 {
+        return super::streaming::run(seed);
+    }
     let dice = Dice::new(seed);
     let weather = Weather {
         stalls: dice.pick(&[0, 30, 100, 300]),
         failures: dice.pick(&[0, 6, 20, 100]),
         paged: dice.one_in(2),
         unordered: dice.one_in(4),
+        overwrites: false,
     };
     let halvings = dice.pick(&[0, 5, 6, 6, 8, 8, 10]);
     simulate(dice, weather, halvings, async |world| {
@@ -83,7 +92,7 @@ fn run(seed: u64) -> Outcome {
 }
 
 /// The commands of one run, each as many times as it is likely.
-fn mix(dice: &Dice) -> Vec<Op> {
+pub(super) fn mix(dice: &Dice) -> Vec<Op> {
     let always = [(Op::Write(3), 6), (Op::Write(20), 2), (Op::Push, 5), (Op::Pull, 4), (Op::Reset, 2)];
     let sometimes = [
         (Op::Read, 2),
@@ -124,7 +133,7 @@ async fn live(world: &Arc<World>, number: u32, mix: &[Op], machines: &Mutex<Vec<
     join_all((0..dice.pick(&[1, 1, 2, 3])).map(|_| machine.run(ops(), || config(world)))).await;
 }
 
-fn config(world: &World) -> Config {
+pub(super) fn config(world: &World) -> Config {
     let (dice, mut config) = (&world.dice, world.config());
     config.sync = dice.pick(&[SyncMode::Manual, SyncMode::Auto, SyncMode::Commit]);
     config.handover = dice.one_in(2);
@@ -137,7 +146,7 @@ fn config(world: &World) -> Config {
 }
 
 /// Does things to machines at any moment, for as long as it is polled.
-async fn misbehave(world: &World, machines: &Mutex<Vec<Arc<Machine>>>) {
+pub(super) async fn misbehave(world: &World, machines: &Mutex<Vec<Arc<Machine>>>) {
     let dice = &world.dice;
     let longest_lull_ms = dice.pick(&[100, 400, 2000]);
     loop {

@@ -32,6 +32,9 @@ pub(super) struct Weather {
     pub paged: bool,
     /// The pages of a listing are not in key order.
     pub unordered: bool,
+    /// The store has no conditional writes. No write then lands after its client has given up, which is a promise
+    /// that `conditional=off` does without.
+    pub overwrites: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -112,8 +115,9 @@ impl Network {
         fault: Fault,
         write: impl FnOnce(&Self) -> Result<(), StoreError> + Send + 'static,
     ) -> Result<(), StoreError> {
-        let network = self.clone();
-        let flight = tokio::spawn(async move {
+        let (network, lands_in_time) = (self.clone(), self.world().climate.overwrites);
+        let fault = if lands_in_time && fault == Fault::Late { Fault::Unanswered } else { fault };
+        let flight = async move {
             network.travel().await;
             match fault {
                 Fault::Late => sleep(network.world().dice.millis(1..LONGEST_STALL_MS)).await,
@@ -121,8 +125,13 @@ impl Network {
                 _ => {}
             }
             if fault == Fault::Dropped { unavailable() } else { write(&network) }
-        });
-        let answer = if fault == Fault::Late { unavailable() } else { flight.await.or(unavailable())? };
+        };
+        let answer = if lands_in_time {
+            flight.await
+        } else {
+            let flight = tokio::spawn(flight);
+            if fault == Fault::Late { unavailable() } else { flight.await.or(unavailable())? }
+        };
         self.travel().await;
         if fault == Fault::Unanswered { unavailable() } else { answer }
     }
@@ -158,6 +167,10 @@ impl Store for Network {
         let create = move |network: &Self| {
             let world = network.world();
             let mut bucket = lock(&world.bucket);
+            if let Some(held) = bucket.objects.get(&key).filter(|_| world.climate.overwrites) {
+                assert!(*held == object, "{key} is overwritten");
+                return Ok(());
+            }
             let reopened = bucket.archive.contains_key(&key);
             let created = fault != Fault::Garbled
                 && !world.is_being_removed(&key)

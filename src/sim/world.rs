@@ -130,6 +130,9 @@ impl World {
     /// The options of a process that syncs only on command.
     pub fn config(&self) -> Config {
         let mut options = Options::new().set("remote", REMOTE).unwrap().set("sync", "manual").unwrap();
+        if self.climate.overwrites {
+            options = options.set("conditional", "off").unwrap();
+        }
         if let Some(key) = &lock(&self.bucket).key {
             options = options.key(key.clone());
         }

@@ -17,6 +17,8 @@ pub(super) mod protect;
 pub(super) mod reset;
 pub(super) mod restore;
 pub(super) mod status;
+#[cfg(feature = "cli")]
+pub(super) mod stream;
 pub(super) mod tag;
 pub(super) mod verify;
 

@@ -30,7 +30,19 @@ pub(crate) enum View {
     Drafted(Arc<Draft>),
     /// Some version. The log serves only as a cache.
     Past(Arc<Content>),
+    /// Another program's file, which is being sent straight to the remote.
+    Streamed(Arc<Streamed>),
 }
+
+/// Pages that are read from elsewhere as they are uploaded.
+pub(crate) struct Streamed {
+    pub page_size: u32,
+    /// For each page in turn, a hash of its bytes.
+    pub stamps: Vec<u64>,
+    pub read: Box<ReadPage>,
+}
+
+type ReadPage = dyn Fn(u32, &mut [u8]) -> Result<()> + Send + Sync;
 
 impl Clone for Snapshot {
     fn clone(&self) -> Self {
@@ -54,6 +66,7 @@ impl Snapshot {
             View::Local => self.state.page_size,
             View::Drafted(draft) => draft.page_size,
             View::Past(content) => content.page_size,
+            View::Streamed(pages) => pages.page_size,
         }
     }
 
@@ -63,6 +76,7 @@ impl Snapshot {
             View::Local => self.state.page_count,
             View::Drafted(draft) => draft.page_count,
             View::Past(content) => content.page_count,
+            View::Streamed(pages) => pages.stamps.len() as u32,
         }
     }
 
@@ -117,10 +131,10 @@ impl Snapshot {
 
     /// Like [`Self::read_local`], but does not look for pages that other processes have cached lately.
     pub(in crate::kernel) fn read_known(&self, page: u32, into: &mut [u8]) -> Result<bool> {
-        if let View::Drafted(draft) = &self.view
-            && draft.read(page, into)?
-        {
-            return Ok(true);
+        match &self.view {
+            View::Drafted(draft) if draft.read(page, into)? => return Ok(true),
+            View::Streamed(pages) => return (pages.read)(page, into).map(|()| true),
+            _ => {}
         }
         let past = matches!(self.view, View::Past(_));
         if !past && self.state.read(page, into)? {

@@ -87,7 +87,7 @@ fn label(snapshot: &Snapshot, transactions: u64) -> proto::Label {
     let mut label = match &snapshot.view {
         View::Local => state.notes.after(state.seq.saturating_sub(transactions)).label(),
         View::Drafted(draft) => draft.note.label(),
-        View::Past(_) => {
+        View::Past(_) | View::Streamed(_) => {
             proto::Label { author: session.config.author.as_deref().map(str::to_owned), message: None }
         }
     };

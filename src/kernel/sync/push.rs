@@ -12,7 +12,10 @@ use crate::{
     format::{Lsn, segment::SegmentKind},
     kernel::{
         context::Session,
-        read::{Snapshot, snapshot::View},
+        read::{
+            Snapshot,
+            snapshot::{Streamed, View},
+        },
     },
     local::Draft,
     volume::{Head, poll::PollDepth, segment_kind_for},
@@ -63,6 +66,9 @@ pub(crate) enum Changes {
     Unpushed,
     /// A transaction that is still open, under `sync=commit`. Everything before it has been pushed.
     Transaction(Arc<Draft>),
+    /// The whole content of a volume that has none yet.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code))]
+    Streamed(Arc<Streamed>),
 }
 
 /// Makes the next version, and returns it. The caller holds the `Sync` lock.
@@ -75,6 +81,7 @@ pub(crate) async fn send_changes(session: &Arc<Session>, changes: Changes) -> Re
             is_large(state.unpushed_pages()?.count(), state.page_size)
         }
         Changes::Transaction(draft) => is_large(draft.pages().len(), draft.page_size),
+        Changes::Streamed(pages) => is_large(pages.stamps.len(), pages.page_size),
     };
     // A small commit is a few requests, which share one `timeout`. A large one takes as long as it needs.
     let bounded = if seems_large { session.clone() } else { session.bounded() };
@@ -101,6 +108,12 @@ pub(crate) async fn send_changes(session: &Arc<Session>, changes: Changes) -> Re
             fields.transactions = 1;
             snapshot.view = View::Drafted(draft.clone());
             (Changed::new(draft.changed_pages(), &fields), None)
+        }
+        Changes::Streamed(pages) => {
+            volume.date(&mut fields, session.db.now_ms()).await?;
+            (fields.transactions, fields.restoration) = (1, state.replica.restoration);
+            snapshot.view = View::Streamed(pages);
+            (Changed::new((1..=snapshot.page_count()).map(|page| (page, false)), &fields), None)
         }
     };
     // More may have been committed since it was judged small.

@@ -36,9 +36,10 @@ pub(super) struct Resumed {
 
 /// A number that changes whenever what `snapshot` reads as this page does, even between processes.
 pub(super) fn stamp(snapshot: &Snapshot, (page, origin): (u32, Origin)) -> Option<u64> {
-    match snapshot.view {
+    match &snapshot.view {
         View::Local => snapshot.state.stamp_of(page).ok()?,
         View::Past(_) => Some(origin.0),
+        View::Streamed(pages) => Some(pages.stamps[page as usize - 1]),
         View::Drafted(_) => None,
     }
 }
