@@ -30,8 +30,10 @@ pub(super) struct Log {
 static LOG: OnceLock<Log> = OnceLock::new();
 
 impl Log {
-    pub fn install(self) {
-        LOG.get_or_init(|| self);
+    /// The level is that of the command line, or else of `LOG_LEVEL`, or else its own.
+    pub fn install(self, level: Option<Level>) {
+        let from_environment = || clap::ValueEnum::from_str(&std::env::var("LOG_LEVEL").ok()?, true).ok();
+        LOG.get_or_init(|| Self { level: level.or_else(from_environment).unwrap_or(self.level), ..self });
     }
 
     pub fn write(self, level: Level, path: &Path, message: impl Display) {

@@ -6,10 +6,15 @@
 
 mod ltx;
 
+use super::{
+    config::replica::Replica,
+    log::{Level, log},
+};
 use crate::{
-    Error, Result, Task,
+    Error, ErrorKind, Result, Task,
     error::err,
     kernel::{Runtime, block_on},
+    options::Config,
     point::format_time,
     store::Remote,
 };
@@ -37,6 +42,7 @@ pub(crate) struct LtxFile {
     pub first: u64,
     pub key: String,
     pub bytes: u64,
+    pub modified_ms: Option<i64>,
 }
 
 /// Where to stop.
@@ -51,7 +57,7 @@ pub(crate) enum Until {
 pub(crate) struct Backup {
     remote: Remote,
     /// By first transaction. There is at least one.
-    files: Vec<LtxFile>,
+    pub files: Vec<LtxFile>,
 }
 
 /// The files that make up one state.
@@ -63,30 +69,29 @@ pub(crate) struct Chain {
 }
 
 impl Backup {
-    pub fn find(remote: &Remote) -> Result<Option<Self>> {
-        let lister = remote.clone();
-        let mut files = block_on(async move {
+    pub fn find(replica: &Replica, config: &Config) -> Result<Option<Self>> {
+        search(replica, config, async |remote| {
             // Litestream lays out S3 one way, and its other stores another.
             let folders = (0..LEVELS)
                 .flat_map(|level| [(level, format!("{level:04x}")), (level, format!("ltx/{level}"))]);
-            Ok(try_join_all(folders.map(|(level, folder)| list(&lister, level, folder))).await?.concat())
-        })?;
-        files.sort_by_key(|file| file.first);
-        Ok((!files.is_empty()).then(|| Self { remote: remote.clone(), files }))
+            let mut files =
+                try_join_all(folders.map(|(level, folder)| list(&remote, level, folder))).await?.concat();
+            files.sort_by_key(|file| file.first);
+            Ok((!files.is_empty()).then_some(Self { remote, files }))
+        })
     }
 
     /// Fails if the replica is in Litestream 0.3's layout, so that it is not taken for an empty one.
-    pub fn refuse_old_layout(remote: &Remote) -> Result<()> {
-        let lister = remote.clone();
-        if block_on(async move { lister.is_occupied("generations").await })? {
-            return Err(err!(
+    pub fn refuse_old_layout(replica: &Replica, config: &Config) -> Result<()> {
+        let look =
+            async |remote: Remote| Ok(remote.is_occupied("generations").await?.then_some(remote.location));
+        search(replica, config, look)?.map_or(Ok(()), |location| {
+            Err(err!(
                 Invalid,
-                "{} holds a backup from Litestream 0.3, which Graft cannot read; restore it once with that \
-                 Litestream, then replicate or import the file that it gives",
-                remote.location
-            ));
-        }
-        Ok(())
+                "{location} holds a backup from Litestream 0.3, which Graft cannot read; restore it once with that \
+                 Litestream, then replicate or import the file that it gives"
+            ))
+        })
     }
 
     /// At each step, the file that reaches furthest without passing `until`.
@@ -151,12 +156,52 @@ impl Backup {
     }
 }
 
+/// Looks where Litestream would write for this replica, and then at the replica's own location. Some stores tidy keys,
+/// and the configuration may have changed.
+fn search<T: Send + 'static, F: Future<Output = Result<Option<T>>> + Send + 'static>(
+    replica: &Replica,
+    config: &Config,
+    look: impl Fn(Remote) -> F,
+) -> Result<Option<T>> {
+    let found = match replica.litestreams_remote(config).map(|remote| block_on(look(remote))) {
+        // The store does not allow such keys, so there are none.
+        Some(Err(error)) if error.kind() == ErrorKind::Refused && error.to_string().contains("(HTTP 400") => {
+            None
+        }
+        // A policy that allows only the tidy prefix would have refused Litestream too.
+        Some(Err(error))
+            if error.kind() == ErrorKind::Refused && error.to_string().contains("AccessDenied") =>
+        {
+            let found = block_on(look(replica.remote(config)))?;
+            let place = replica.location.to_string();
+            log(
+                Level::Warn,
+                Path::new(&place),
+                format_args!("any backup by Litestream is out of reach: {error}"),
+            );
+            return Ok(found);
+        }
+        found => found.transpose()?.flatten(),
+    };
+    match found {
+        None if replica.location.missing_folder().is_none() => block_on(look(replica.remote(config))),
+        found => Ok(found),
+    }
+}
+
 async fn list(remote: &Remote, level: u8, folder: String) -> Result<Vec<LtxFile>> {
     let files = remote.list(&folder).await?.into_iter().filter_map(|object| {
         let (first, last) = object.leaf.strip_suffix(".ltx")?.split_once('-')?;
         let (first, last) = (u64::from_str_radix(first, 16).ok()?, u64::from_str_radix(last, 16).ok()?);
         let key = format!("{folder}/{}", object.leaf);
-        (1..=last).contains(&first).then_some(LtxFile { last, level, first, key, bytes: object.bytes })
+        (1..=last).contains(&first).then_some(LtxFile {
+            last,
+            level,
+            first,
+            key,
+            bytes: object.bytes,
+            modified_ms: object.modified_ms,
+        })
     });
     Ok(files.collect())
 }

@@ -32,6 +32,11 @@ impl Entry {
 
     /// The databases that there are now, in order. A single one need not exist.
     pub fn databases(&self) -> Result<Vec<Database>> {
+        self.databases_besides(|_| false)
+    }
+
+    /// The same, without even opening the files in a directory that are known.
+    pub fn databases_besides(&self, is_known: impl Fn(&Path) -> bool) -> Result<Vec<Database>> {
         let Some(search) = &self.search else { return Ok(vec![self.database.clone()]) };
         let (mut folders, mut found) = (vec![PathBuf::new()], Vec::new());
         while let Some(folder) = folders.pop() {
@@ -44,7 +49,10 @@ impl Entry {
                 let relative = folder.join(entry.file_name());
                 if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                     folders.extend((search.recursive && !is_our_folder(&relative)).then_some(relative));
-                } else if search.matches(&relative) && files::is_database(&entry.path()) {
+                } else if search.matches(&relative)
+                    && !is_known(&entry.path())
+                    && files::is_database(&entry.path())
+                {
                     found.push(relative);
                 }
             }

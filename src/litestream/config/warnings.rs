@@ -12,14 +12,19 @@ use std::{collections::BTreeSet, path::Path};
 pub(crate) struct Warnings(pub(super) BTreeSet<(usize, String)>);
 
 impl Warnings {
-    pub fn ignore(&mut self, setting: &Setting, why: &str) {
-        self.0.insert((setting.line, setting.describe(&format!("has no effect: {why}"))));
+    pub fn add(&mut self, setting: &Setting, predicate: &str) {
+        self.0.insert((setting.line, setting.describe(predicate)));
     }
 
-    pub fn ignore_rest(&mut self, table: Table) -> Result<()> {
-        for setting in table.rest() {
+    pub fn ignore(&mut self, setting: &Setting, why: &str) {
+        self.add(setting, &format!("has no effect: {why}"));
+    }
+
+    /// `unknown` is the reason for a setting that has no better one.
+    pub fn ignore_rest(&mut self, table: Table, unknown: &str) -> Result<()> {
+        for setting in table.rest().filter(|setting| !setting.is_empty()) {
             refuse_encryption(&setting)?;
-            self.ignore(&setting, why_ignored(&setting.key).unwrap_or("Graft does not know it"));
+            self.ignore(&setting, setting.why_left.or(why_ignored(&setting.key)).unwrap_or(unknown));
         }
         Ok(())
     }
@@ -33,12 +38,10 @@ impl Warnings {
 }
 
 /// The settings of Litestream's that are safe to go without.
-pub(crate) fn why_ignored(key: &str) -> Option<&'static str> {
+fn why_ignored(key: &str) -> Option<&'static str> {
     Some(match key {
-        "addr" => "Graft serves no metrics",
         "mcp-addr" => "Graft has no MCP server",
-        "socket" => "Graft has no control socket",
-        "heartbeat-url" | "heartbeat-interval" => "Graft sends no heartbeats",
+        "source" => "the log names no source files",
         "levels"
         | "interval"
         | "snapshot-interval"
@@ -60,10 +63,10 @@ pub(crate) fn why_ignored(key: &str) -> Option<&'static str> {
     })
 }
 
-pub(crate) fn refuse_encryption(setting: &Setting) -> Result<()> {
+fn refuse_encryption(setting: &Setting) -> Result<()> {
     if &*setting.key == "age" || setting.key.starts_with("sse-") {
         return Err(setting.error(
-            "asks for encryption that Graft cannot give; remove it, and set GRAFT_KEY_FILE to have Graft encrypt",
+            "asks for encryption that Graft cannot give here; remove it, and set GRAFT_KEY_FILE to have Graft encrypt",
         ));
     }
     Ok(())

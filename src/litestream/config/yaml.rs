@@ -25,25 +25,32 @@ pub(crate) struct Setting {
     /// 0 if it is not from a file.
     pub line: usize,
     value: Value,
+    /// Why it was left in its table, if that was done on purpose.
+    pub why_left: Option<&'static str>,
 }
 
 #[derive(Clone, Default)]
 pub(crate) struct Table(Vec<Setting>);
 
-pub(crate) fn parse(text: &str) -> Result<Table> {
-    let mut reader = Reader { parser: Parser::new_from_str(text), anchors: HashMap::new() };
+/// Also gives, by line, what it has passed over as Litestream does.
+pub(crate) fn parse(text: &str) -> Result<(Table, Vec<(usize, String)>)> {
+    let mut reader =
+        Reader { parser: Parser::new_from_str(text), anchors: HashMap::new(), passed_over: Vec::new() };
     let mut found = None;
     loop {
         match reader.next()? {
-            (Event::StreamEnd, _) => return found.map_or_else(|| Ok(Table::default()), Setting::table),
+            (Event::StreamEnd, _) => {
+                return Ok((found.map(Setting::table).transpose()?.unwrap_or_default(), reader.passed_over));
+            }
             (Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd, _) => {}
             (event, line) => {
-                let document = Setting { key: "file".into(), line, value: reader.value(event, line, 0)? };
-                if document.is_set() && found.replace(document).is_some() {
-                    return Err(err!(
-                        Invalid,
-                        "line {line}: a second document starts; there may be only one"
-                    ));
+                let document = Setting::of("file".into(), line, reader.value(event, line, 0)?);
+                match found {
+                    _ if !document.is_set() => {}
+                    None => found = Some(document),
+                    Some(_) => reader
+                        .passed_over
+                        .push((line, format!("line {line}: a second document starts, and has no effect"))),
                 }
             }
         }
@@ -53,6 +60,7 @@ pub(crate) fn parse(text: &str) -> Result<Table> {
 struct Reader<'a> {
     parser: Parser<'a, StrInput<'a>>,
     anchors: HashMap<usize, Value>,
+    passed_over: Vec<(usize, String)>,
 }
 
 impl<'a> Reader<'a> {
@@ -87,11 +95,9 @@ impl<'a> Reader<'a> {
         loop {
             match self.next()? {
                 (Event::SequenceEnd, _) => return Ok(Value::List(items.into())),
-                (event, line) => items.push(Setting {
-                    key: "entry".into(),
-                    line,
-                    value: self.value(event, line, depth + 1)?,
-                }),
+                (event, line) => {
+                    items.push(Setting::of("entry".into(), line, self.value(event, line, depth + 1)?))
+                }
             }
         }
     }
@@ -105,9 +111,12 @@ impl<'a> Reader<'a> {
                 (_, line) => return Err(err!(Invalid, "line {line}: a key must be a word")),
             };
             let (event, value_line) = self.next()?;
-            let setting = Setting { key, line, value: self.value(event, value_line, depth + 1)? };
-            if table.0.iter().any(|other| other.key == setting.key) {
-                return Err(setting.error("is given twice"));
+            let setting = Setting::of(key, line, self.value(event, value_line, depth + 1)?);
+            if let Some(earlier) = table.take(&setting.key) {
+                self.passed_over.push((
+                    earlier.line,
+                    earlier.describe(&format!("has no effect: it is given again on line {line}")),
+                ));
             }
             table.0.push(setting);
             table.check_size(line)?;
@@ -119,7 +128,21 @@ impl Setting {
     /// One that comes from the command line or a URL.
     pub fn new(key: &str, line: usize, text: &str) -> Self {
         let value = if text.is_empty() { Value::Nothing } else { Value::Text(text.into()) };
-        Self { key: key.into(), line, value }
+        Self::of(key.into(), line, value)
+    }
+
+    fn of(key: Rc<str>, line: usize, value: Value) -> Self {
+        Self { key, line, value, why_left: None }
+    }
+
+    /// Whether it is a table or a list with nothing in it, or with only such things.
+    pub fn is_empty(&self) -> bool {
+        let is_bare = |setting: &Setting| match &setting.value {
+            Value::Nothing => true,
+            Value::Text(_) => false,
+            Value::List(items) | Value::Table(items) => items.is_empty(),
+        };
+        is_bare(self) || matches!(&self.value, Value::Table(settings) if settings.iter().all(is_bare))
     }
 
     /// A key with no value counts as absent, since that is what `key: $VAR` becomes when `VAR` is not set.
@@ -208,6 +231,30 @@ impl Table {
         Some(self.0.remove(at)).filter(Setting::is_set)
     }
 
+    /// Leaves a setting, if there is one, to be warned of for this reason.
+    pub fn leave(&mut self, key: &str, why: &'static str) {
+        self.0
+            .iter_mut()
+            .filter(|setting| &*setting.key == key)
+            .for_each(|setting| setting.why_left = Some(why));
+    }
+
+    /// Takes a setting if it parses, and otherwise leaves it for the reason given.
+    pub fn tolerated<T>(
+        &mut self,
+        key: &str,
+        why: &'static str,
+        parse: impl FnOnce(&str) -> Option<T>,
+    ) -> Option<T> {
+        let value = self.get(key)?.text().ok().and_then(parse);
+        if value.is_some() {
+            drop(self.take(key))
+        } else {
+            self.leave(key, why)
+        }
+        value
+    }
+
     /// Takes a setting and parses it. `expected` says what it must be.
     pub fn parsed<T>(
         &mut self,
@@ -231,18 +278,44 @@ impl Table {
         })
     }
 
+    /// A negative number counts as 0.
     pub fn count(&mut self, key: &str) -> Result<Option<u32>> {
-        self.parsed(key, "a whole number", |text| text.replace('_', "").parse().ok())
+        self.parsed(key, "a whole number", |text| {
+            let text = text.replace('_', "");
+            let (digits, radix) = match text.as_bytes() {
+                [b'0', b'x', ..] => (&text[2..], 16),
+                [b'0', b'o', ..] => (&text[2..], 8),
+                [b'0', _, ..] => (&text[1..], 8),
+                _ => (&*text, 10),
+            };
+            Some(i64::from_str_radix(digits, radix).ok()?.clamp(0, u32::MAX.into()) as u32)
+        })
     }
 
     pub fn duration(&mut self, key: &str) -> Result<Option<Duration>> {
+        // Litestream takes it for nanoseconds, which no one means.
+        if self.peek(key).and_then(|text| text.parse::<f64>().ok()).is_some_and(|number| number != 0.0) {
+            self.leave(key, "it needs a unit, as in 10s or 24h");
+            return Ok(None);
+        }
         self.parsed(key, "a duration such as 500ms, 10s or 24h", |text| options::duration(text).ok())
     }
 
     /// A duration of at least a millisecond.
     pub fn interval(&mut self, key: &str) -> Result<Option<Duration>> {
-        let positive = |text: &str| options::duration(text).ok().filter(|span| span.as_millis() > 0);
-        self.parsed(key, "a duration above zero, such as 500ms, 10s or 24h", positive)
+        if self
+            .peek(key)
+            .and_then(|text| options::duration(text).ok())
+            .is_some_and(|span| span.as_millis() == 0)
+        {
+            self.leave(key, "it has to be at least 1ms");
+            return Ok(None);
+        }
+        self.duration(key)
+    }
+
+    fn peek(&self, key: &str) -> Option<&str> {
+        self.get(key)?.text().ok()
     }
 
     /// An empty table if there is none.
@@ -262,24 +335,31 @@ mod tests {
 
     #[test]
     fn scalars_stay_as_typed_and_anchors_merge() {
-        let mut table = parse("base: &b {id: 0123, x: 1}\nown:\n  <<: *b\n  x: 1e3\n  y: ~").unwrap();
+        let mut table = parse("base: &b {id: 0123, x: 1}\nown:\n  <<: *b\n  x: 1e3\n  y: ~").unwrap().0;
         let mut own = table.table("own").unwrap();
         let values = ["id", "x", "y"].map(|key| own.text(key).unwrap());
         assert_eq!(values, [Some("0123".into()), Some("1e3".into()), None]);
     }
 
     #[test]
+    fn the_last_of_two_keys_and_the_first_of_two_documents_count() {
+        let (mut table, passed_over) = parse("a: hush\na: 2\n---\na: hush").unwrap();
+        assert_eq!(table.count("a").unwrap(), Some(2));
+        assert_eq!(passed_over.iter().map(|(line, _)| *line).collect::<Vec<_>>(), [1, 4]);
+        assert!(!format!("{passed_over:?}").contains("hush"));
+    }
+
+    #[test]
     fn aliases_of_aliases_cost_no_more_than_their_text() {
         let level = |n| format!("a{n}: &a{n} [{}]\n", vec![format!("*a{}", n - 1); 10].join(","));
         let text = format!("a0: &a0 x\n{}", (1..50).map(level).collect::<String>());
-        assert_eq!(parse(&text).unwrap().rest().count(), 50);
+        assert_eq!(parse(&text).unwrap().0.rest().count(), 50);
     }
 
     #[test]
     fn bad_files_are_refused_by_line_without_their_values() {
         let deep = format!("a: {}hush{}", "[".repeat(40), "]".repeat(40));
-        for text in ["a: hush\na: hush", "a: 'hush", "a: &x [*x, hush]", "a: 1\n---\nb: hush", "hush", &deep]
-        {
+        for text in ["a: 'hush", "a: &x [*x, hush]", "hush", &deep] {
             let error = parse(text).err().expect(text).to_string();
             assert!(error.starts_with("line ") && !error.contains("hush"), "{error}");
         }

@@ -76,7 +76,7 @@ def test_keys_come_from_the_replica_the_file_aws_or_litestream_in_that_order(sit
 
 def test_each_setting_that_has_no_effect_is_named_with_its_line(site):
     site.configure("""\
-addr: ":9090"
+mcp-addr: ":9090"
 levels: [{interval: 5m}]
 snapshot: {interval: 1h, retention: 24h}
 logging: {level: error, colour: true}
@@ -88,7 +88,13 @@ dbs:
       validation-interval: 6h
 """)
     warnings = site.run("databases").stderr.splitlines()
-    expected = ["1: `addr`", "2: `levels`", "3: `interval`", "4: `colour`", "7: `montor-interval`"]
+    expected = [
+        "1: `mcp-addr`",
+        "2: `levels`",
+        "3: `interval`",
+        "4: `colour`",
+        "7: `montor-interval`",
+    ]
     expected += ["9: a variable is not set", "10: `validation-interval`"]
     assert len(warnings) == len(expected)
     assert all(f"line {text}" in line for text, line in zip(expected, warnings, strict=True))
@@ -98,19 +104,14 @@ dbs:
     ("entry", "complaint"),
     [
         ("replica: {path: r, age: {identities: [hush]}}", "`age` asks for encryption"),
-        ("replica: {url: 's3://b/p', sse-customer-key: hush}", "`sse-customer-key` asks"),
-        ("replica: {url: 's3://b/p?sseKmsKeyId=hush'}", "`sse-kms-key-id` asks"),
+        ("replica: {url: 's3://b/p', sse-customer-key: hush}", "not 32 bytes in base64"),
+        ("replica: {url: 'gs://b/p?sseKmsKeyId=hush'}", "`sse-kms-key-id` asks"),
         ("replica: {url: 'sftp://me:hush@host/p'}", "is sftp"),
         ("replica: {type: nats, password: hush}", "is nats"),
-        ("replica: {url: 's3://b/p', endpont: hush}", "`endpont` is not a setting"),
-        ("replica: {url: 's3://b/p', secret-access-key:hush: x}", "`secret-access-key` is not"),
-        ("replica: {bucket: b, path: p}", "`bucket` is not a setting of a replica of type file"),
         ("replica: {url: 's3://b/p', path: q}", "`path` cannot be given as well"),
         ("replica: {url: 's3://$UNSET/p'}", "names no bucket"),
-        ("replica: {url: 's3://key:hush@b/p'}", "no credentials"),
-        ("replica: {url: 's3://b/p'}, endpoint: hush", "`endpoint` belongs under `replica`"),
         ("replicas: [{path: a}, {path: b}]", "several replicas"),
-        ("replica: {path: r, sync-interval: 10}", "`sync-interval` must be a duration"),
+        ("replica: {path: r, sync-interval: hush}", "`sync-interval` must be a duration"),
         ("replica: ", "has no `replica`"),
         ("replica: {path: r}}, {path: b.db, replica: {path: r}", "the same replica"),
     ],
@@ -122,6 +123,50 @@ def test_a_doubt_about_encryption_or_the_destination_is_an_error(site, entry, co
     assert "litestream.yml: line 2: " in result.stderr
     assert complaint in result.stderr
     assert "hush" not in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("entry", "warning"),
+    [
+        ("replica: {url: 's3://b/p', endpont: hush}", "`endpont` has no effect"),
+        ("replica: {url: 's3://b/p', secret-access-key:hush: x}", "`secret-access-key` has no"),
+        ("replica: {bucket: b, path: p}", "not a setting of a replica of type file"),
+        ("replica: {url: 's3://key:hush@b/p'}", "has credentials in it"),
+        ("replica: {url: 's3://b/p'}, endpoint: hush", "it belongs under `replica`"),
+        ("replica: {path: r, retention: 10}", "it needs a unit"),
+        ("replica: {path: hush, path: r}", "it is given again"),
+    ],
+)
+def test_a_slip_that_litestream_passes_over_is_named(site, entry, warning):
+    site.configure(f"# One database.\ndbs: [{{path: app.db, {entry}}}]")
+    result = site.run("databases")
+    assert (result.returncode, "line 2: " in result.stderr) == (0, True)
+    assert warning in result.stderr
+    assert "hush" not in result.stderr
+
+
+def test_switching_retention_off_warns_of_lifecycle_rules(site):
+    site.app()
+    entry = f"dbs: [{{path: app.db, replica: {{url: '{site.url}'}}}}]"
+    site.configure(f"logging: {{level: error}}\nretention: {{enabled: false}}\n{entry}")
+    assert "destroys the backup" in site.run("replicate", "-once").stderr
+
+
+@pytest.mark.parametrize(
+    ("top", "own", "other", "kept"),
+    [("", "1ms", "", False), ("", "", "1ms", False), ("1ms", "2160h", "", True)],
+)
+def test_the_longest_retention_of_the_file_or_any_database_counts(site, top, own, other, kept):
+    entries = [
+        f"- {{path: {name}, snapshot: {{retention: {period}}}, replica: {{path: r/{name}}}}}"
+        for name, period in [("app.db", own), ("other.db", other)]
+    ]
+    site.configure("\n".join([f"snapshot: {{retention: {top}}}", "dbs:", *entries]))
+    app, _ = site.app(), site.app("other.db")
+    for _ in range(3):
+        app.sql("INSERT INTO t VALUES (1)")
+        site.ok("replicate", "-once", "-force-snapshot", "-enforce-retention")
+    assert (site.run("restore", "-at", 1, "-o", "old.db", "app.db").returncode == 0) == kept
 
 
 @pytest.mark.parametrize(
