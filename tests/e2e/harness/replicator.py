@@ -10,6 +10,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+import pytest
+
 from harness.connection import Connection
 from harness.machine import Machine
 from harness.measure import wait_until
@@ -19,6 +21,9 @@ from harness.remote import REGION, Remote
 Program = Sequence[str | Path]
 GRAFT: Program = [CLI, "litestream"]
 LITESTREAM: Program = [Path(sys.executable).with_name("litestream")]
+
+
+both = pytest.mark.parametrize("program", [GRAFT, LITESTREAM], ids=["graft", "litestream"])
 
 
 def replica_url(remote: Remote) -> str:
@@ -50,7 +55,7 @@ def query(path: Path, sql: str) -> list[tuple[object, ...]]:
 
 
 class Daemon:
-    """A running `replicate`."""
+    """A running `replicate` or `restore -f`."""
 
     def __init__(self, machine: Machine, command: Program) -> None:
         self._output = tempfile.TemporaryFile("a+b")  # noqa: SIM115
@@ -117,8 +122,10 @@ class Site:
         self.machine.env["LITESTREAM_CONFIG"] = "litestream.yml"
 
     @contextmanager
-    def start(self, *arguments: str, program: Program = GRAFT) -> Iterator[Daemon]:
-        with closing(Daemon(self.machine, [*program, "replicate", *arguments])) as daemon:
+    def start(
+        self, *arguments: str, program: Program = GRAFT, verb: str = "replicate"
+    ) -> Iterator[Daemon]:
+        with closing(Daemon(self.machine, [*program, verb, *arguments])) as daemon:
             try:
                 yield daemon
             except BaseException as failure:
