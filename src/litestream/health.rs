@@ -1,8 +1,13 @@
 //! The health of an ordinary file that the replicator follows.
 
-use super::{args::ConfigFlags, config::load, mirror::state::State, paths::sidecar};
+use super::{
+    args::ConfigFlags,
+    config::{database::Database, load},
+    mirror::state::State,
+    paths::sidecar,
+};
 use crate::{
-    Handle, Result, SyncMode,
+    Result,
     error::err,
     format::SQLITE_MAGIC,
     kernel::USUAL_MAX_LAG,
@@ -28,12 +33,21 @@ pub(crate) fn of_file(
         return Ok(None);
     }
     let is_given = config_file.is_some();
-    let entries = match load::load(&ConfigFlags { config: config_file, no_expand_env: false }) {
+    let settings = match load::load(&ConfigFlags { config: config_file, no_expand_env: false }) {
         Err(error) if is_given => return Err(error),
-        settings => settings.map(|settings| settings.entries).unwrap_or_default(),
+        settings => settings.unwrap_or_default(),
     };
-    let database = entries.iter().find_map(|entry| entry.database_at(path).transpose()).transpose()?;
-    let state = State::existing(path, database.as_ref().and_then(|database| database.meta_path.as_deref()));
+    of_replicated(path, settings.database_at(path)?.as_ref(), options, max_lag).map(Some)
+}
+
+/// It does not open the file itself, so a replicator may call it without losing its locks.
+pub(super) fn of_replicated(
+    path: &Path,
+    database: Option<&Database>,
+    options: &Config,
+    max_lag: Option<Duration>,
+) -> Result<Health> {
+    let state = State::existing(path, database.and_then(|database| database.meta_path.as_deref()));
     let state = state.ok_or_else(|| {
         err!(
             NotFound,
@@ -42,14 +56,17 @@ pub(crate) fn of_file(
         )
     })?;
     let mut config = options.clone();
-    (config.remote, config.name) = (None, None);
     if let Some(database) = database {
         config.variables = database.replica.config(path)?.variables;
     }
-    (config.sync, config.max_lag, config.must_exist) = (SyncMode::Manual, None, true);
-    let mut health = Handle::open_with(state.volume(), config).wait()?.health(max_lag).wait()?;
+    let volume = state.open_volume(config)?;
+    let mut health = volume.health(max_lag).wait()?;
+    if volume.is_blank()? {
+        health.problems.push(Problem::new(ProblemKind::Lagging, "the file's first upload has not finished"));
+        health.ok = false;
+    }
     add_unread_writes(&mut health, path, &state, max_lag.unwrap_or(USUAL_MAX_LAG))?;
-    Ok(Some(health))
+    Ok(health)
 }
 
 /// Counts the writes to the file that the replicator has not even read.

@@ -78,7 +78,7 @@ pub(super) fn admit(database: &Database, path: &Path, state: &State, take_over: 
             restoration = Some(Restoration { newest: Lsn(newest), time_ms: Runtime::global().now_ms() });
             Standing::Entitled
         }
-        _ if newest == 0 && Backup::find(&replica.remote(&config))?.is_some() => Standing::Successor,
+        _ if newest == 0 && Backup::find(replica, &config)?.is_some() => Standing::Successor,
         _ if newest == 0 || was_written_here()? => Standing::Entitled,
         Some(lineage) if lineage.version == newest => Standing::Entitled,
         // The volume has moved on since the restore. The file starts from what was restored, so that it has

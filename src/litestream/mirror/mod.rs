@@ -1,9 +1,11 @@
 //! The volume that a database is copied to. Each view of the database becomes one local commit, of
 //! just the pages that differ, so every version that is pushed is a state that the database had.
 //!
-//! `admission` decides whether a file may continue a volume that already has versions.
+//! `admission` decides whether a file may continue a volume that already has versions, and `first_copy` starts
+//! one that has none from a large file.
 
 pub(super) mod admission;
+mod first_copy;
 pub(super) mod hashes;
 pub(super) mod lineage;
 pub(super) mod state;
@@ -16,6 +18,7 @@ use super::{
 };
 use crate::{
     ErrorKind, Handle, PageIdx, Point, Result, Snapshot, Task, Writer, error::err, kernel::Mirrored,
+    platform::files::free_bytes,
 };
 use admission::{Admission, Standing, diverged};
 use hashes::{Hash, Hashes};
@@ -30,6 +33,9 @@ use std::{
 
 /// How many bytes of pages with no known hash are fetched and compared at once.
 const COMPARED_BYTES: usize = 8 << 20;
+
+/// A large copy stops when it would leave less than this free.
+const SPARED_BYTES: u64 = 16 << 20;
 
 /// A changed part of a restored file that is no larger than this is uploaded whole, rather than compared.
 const UNCOMPARED_PART_BYTES: usize = 32 << 10;
@@ -47,7 +53,7 @@ pub(crate) struct Mirror {
     pub handle: Handle,
     path: PathBuf,
     hashes: Hashes,
-    state: State,
+    seat: Seat,
     standing: Standing,
     if_unrelated: IfUnrelated,
     /// Of the file as it was restored, until that has been compared with how it is now.
@@ -56,40 +62,66 @@ pub(crate) struct Mirror {
     pub dirty: bool,
     /// Whether the next whole view is copied page for page, with none compared.
     pub must_copy: bool,
+}
+
+/// The right to follow a database, among the replicators of a machine.
+pub(crate) struct Seat {
+    state: State,
     running: Option<File>,
     lock: File,
 }
 
-impl Mirror {
-    /// `path` is the database's, with its links resolved. `None` if another replicator is following it.
-    pub fn open(database: &Database, path: &Path, if_unrelated: IfUnrelated) -> Result<Option<Self>> {
+impl Seat {
+    /// `None` if another replicator has it.
+    fn take(database: &Database, path: &Path) -> Result<Option<Self>> {
         let state = State::open(path, database.meta_path.as_deref())?;
         let Some(lock) = state.lock(&database.replica.location.to_string())? else { return Ok(None) };
-        let running = state.mark_running()?;
+        Ok(Some(Self { running: state.mark_running()?, state, lock }))
+    }
+
+    /// False if the state folder has been deleted.
+    fn is_in_place(&self) -> bool {
+        self.state.has_lock(&self.lock)
+    }
+}
+
+impl Mirror {
+    /// `path` is the database's, with its links resolved. `kept` is from [`Self::close`]. `None` if another replicator
+    /// is following the database.
+    pub fn open(
+        database: &Database,
+        path: &Path,
+        if_unrelated: IfUnrelated,
+        kept: Option<Seat>,
+    ) -> Result<Option<Self>> {
+        let (seat, level) = match kept.filter(Seat::is_in_place) {
+            Some(seat) => (Some(seat), Level::Debug),
+            None => (Seat::take(database, path)?, Level::Info),
+        };
+        let Some(seat) = seat else { return Ok(None) };
         let Admission { handle, standing, lineage } =
-            admission::admit(database, path, &state, if_unrelated == IfUnrelated::TakeOver)?;
+            admission::admit(database, path, &seat.state, if_unrelated == IfUnrelated::TakeOver)?;
         let status = handle.status()?;
-        log(
-            Level::Info,
-            path,
-            format_args!("replicating to the volume {} in {}", status.name, status.remote),
-        );
-        let hashes = Hashes::open(state.hashes(), status.volume)?;
+        log(level, path, format_args!("replicating to the volume {} in {}", status.name, status.remote));
+        let hashes = Hashes::open(seat.state.hashes(), status.volume)?;
         let fingerprint = lineage.and_then(|lineage| lineage.content);
         let path = path.to_owned();
         Ok(Some(Self {
             handle,
             path,
             hashes,
-            state,
+            seat,
             standing,
             if_unrelated,
             fingerprint,
             dirty: true,
             must_copy: false,
-            running,
-            lock,
         }))
+    }
+
+    /// Lets go of all but the right to follow the database.
+    pub fn close(self) -> Seat {
+        self.seat
     }
 
     /// Whether the replicator that is following `path` has yet to make its last capture.
@@ -99,28 +131,28 @@ impl Mirror {
 
     /// Says that the next capture is the last.
     pub fn begin_shutdown(&mut self) {
-        self.running = None;
+        self.seat.running = None;
     }
 
     /// Notes that all that was written to the database before `time_ms` is in the volume's local side.
     pub fn note_read(&self, time_ms: i64) {
-        self.state.set_read_at(UNIX_EPOCH + Duration::from_millis(time_ms.try_into().unwrap_or(0)));
+        self.seat.state.set_read_at(UNIX_EPOCH + Duration::from_millis(time_ms.try_into().unwrap_or(0)));
     }
 
     /// Whether the WAL has been written since the time that was last given to [`Self::note_read`].
     pub fn has_unread_wal(&self) -> bool {
         let wal = sidecar(&self.path, "-wal").metadata().ok().filter(|wal| wal.len() > 0);
-        wal.and_then(|wal| wal.modified().ok()) > self.state.read_at()
+        wal.and_then(|wal| wal.modified().ok()) > self.seat.state.read_at()
     }
 
     /// False if the state folder has been deleted.
     pub fn is_in_place(&self) -> bool {
-        self.state.has_lock(&self.lock)
+        self.seat.is_in_place()
     }
 
     /// Closes it, and has the next open look at the replica afresh.
     pub fn forget(self) -> Result<()> {
-        self.state.discard_volume()
+        self.seat.state.discard_volume()
     }
 
     /// Fails if the first version, made of `source`, would bury the backup of another database.
@@ -140,7 +172,11 @@ impl Mirror {
     }
 
     /// Makes the volume equal to `view`. Unless `view.whole` is set, the volume must match the previous view.
-    pub fn apply(&mut self, view: &View) -> Result<()> {
+    /// A first copy, which may take hours, is given up once it `is_overdue`.
+    pub fn apply(&mut self, view: &View, is_overdue: &dyn Fn() -> bool) -> Result<()> {
+        if view.whole && self.stream_if_first(view, is_overdue)? {
+            return Ok(());
+        }
         if let Some(fingerprint) = self.fingerprint.take() {
             self.learn_hashes(&fingerprint, view)?;
         }
@@ -182,12 +218,7 @@ impl Mirror {
             }
             self.standing = Standing::Outcast;
         }
-        if !matches!(self.standing, Standing::Adopted | Standing::Outcast) {
-            self.state.adopt()?;
-            // The volume's local side has the file's right now. Left on the file, it could be used a second time.
-            let _ = Lineage::remove_from(&self.path);
-            self.standing = Standing::Adopted;
-        }
+        self.adopt()?;
         if view.whole && writer.is_dirty() {
             self.handle.announce_replacement()?;
         }
@@ -203,6 +234,17 @@ impl Mirror {
             false => unsealed.extend(written),
         }
         self.hashes.unsealed = unsealed;
+        Ok(())
+    }
+
+    /// Records that the volume is this file's history, unless the file has been refused.
+    fn adopt(&mut self) -> Result<()> {
+        if !matches!(self.standing, Standing::Adopted | Standing::Outcast) {
+            self.seat.state.adopt()?;
+            // The volume's local side has the file's right now. Left on the file, it could be used a second time.
+            let _ = Lineage::remove_from(&self.path);
+            self.standing = Standing::Adopted;
+        }
         Ok(())
     }
 
@@ -233,6 +275,7 @@ impl Mirror {
         let (mut written, mut unknown) = (BTreeMap::new(), Vec::new());
         let mut write = |page: u32, bytes: &[u8], hash| {
             written.insert(page, hash);
+            self.check_room(written.len() as u64 * bytes.len() as u64)?;
             writer.write_page(PageIdx::new(page).ok_or_else(|| err!(Full, "it has too many pages"))?, bytes)
         };
         let mut pages = view.pages(kept).peekable();
@@ -252,6 +295,18 @@ impl Mirror {
             }
         }
         Ok(written)
+    }
+
+    /// Fails if a copy that has taken `bytes` so far is about to fill the disk, which the application needs too.
+    fn check_room(&self, bytes: u64) -> Result<()> {
+        if bytes.is_multiple_of(1 << 20) && free_bytes(&self.seat.state.hashes()) < bytes.min(SPARED_BYTES) {
+            return Err(err!(
+                Full,
+                "the disk has no room for a copy of the changed pages, which are over {} MB",
+                bytes >> 20
+            ));
+        }
+        Ok(())
     }
 
     /// Those of `pages` that have another hash in the volume, found by reading them from it.

@@ -12,10 +12,11 @@
 
 use super::lineage::Lineage;
 use crate::{
-    Error, Result,
+    Error, Handle, Result, SyncMode,
     error::err,
     litestream::paths::{STATE_SUFFIX, hidden},
     local::marker,
+    options::Config,
     platform::FileId,
 };
 use std::{
@@ -99,6 +100,13 @@ impl State {
 
     pub fn volume(&self) -> PathBuf {
         self.0.join("volume")
+    }
+
+    /// Opens the local side of the volume beside the replicator, to look at it. It needs no network.
+    pub fn open_volume(&self, mut config: Config) -> Result<Handle> {
+        (config.remote, config.name) = (None, None);
+        (config.sync, config.max_lag, config.must_exist) = (SyncMode::Manual, None, true);
+        Handle::open_with(self.volume(), config).wait()
     }
 
     pub fn hashes(&self) -> PathBuf {

@@ -20,11 +20,14 @@ use std::{
     io,
     os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
-    sync::Mutex,
+    sync::{Arc, Mutex},
 };
 
 /// The byte of the `-shm` file on which every process that uses the log holds a shared lock.
 const PRESENCE_BYTE: u64 = 128;
+
+/// The byte that a writer has locked.
+const WRITER_BYTE: u64 = 120;
 
 /// As much of the first page as every page size has. It holds the header, and some of the schema.
 pub(crate) type Start = [u8; 512];
@@ -96,6 +99,32 @@ impl Opened {
     fn checked<T>(&self, result: io::Result<T>) -> Result<T> {
         result.map_err(|cause| Error::io("read", &self.path, &cause))
     }
+
+    /// Past the end of the file it reads zeros, as SQLite does.
+    fn read_padded(&self, offset: u64, into: &mut [u8]) -> Result<()> {
+        into.fill(0);
+        match self.file.read_exact_at(into, offset) {
+            Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
+            read => self.checked(read),
+        }
+    }
+}
+
+/// The pages of one commit, for any thread to read. It must be dropped before its [`Files`].
+#[derive(Clone)]
+pub(crate) struct Pages {
+    database: Arc<Opened>,
+    wal: Arc<Opened>,
+    pub frames: Arc<Frames>,
+}
+
+impl Pages {
+    pub fn read(&self, page: u32, into: &mut [u8]) -> Result<()> {
+        match self.frames.offsets.get(&page) {
+            Some(&offset) => self.wal.checked(self.wal.file.read_exact_at(into, offset)),
+            None => self.database.read_padded(u64::from(page - 1) * u64::from(self.frames.page_size), into),
+        }
+    }
 }
 
 /// What has become of the database.
@@ -118,8 +147,8 @@ struct Stamp {
 }
 
 pub(crate) struct Files {
-    database: Opened,
-    wal: Opened,
+    database: Arc<Opened>,
+    wal: Arc<Opened>,
     shm: Opened,
     stamp: Option<Stamp>,
     claim: Claim,
@@ -129,7 +158,7 @@ impl Files {
     /// A connection has the database open, so its log and index exist.
     pub fn open(path: &Path, claim: Claim) -> Result<Self> {
         let [database, wal, shm] = ["", "-wal", "-shm"].map(|suffix| Opened::new(sidecar(path, suffix)));
-        let mut files = Self { database: database?, wal: wal?, shm: shm?, stamp: None, claim };
+        let mut files = Self { database: database?.into(), wal: wal?.into(), shm: shm?, stamp: None, claim };
         files.stamp = Some(files.stamp()?);
         Ok(files)
     }
@@ -150,27 +179,24 @@ impl Files {
         self.wal.file.metadata().map_or(0, |meta| meta.len())
     }
 
-    pub fn read_log(&self, offset: u64, into: &mut [u8]) -> Result<()> {
-        self.wal.checked(self.wal.file.read_exact_at(into, offset))
-    }
-
-    /// Past the end of the file it reads zeros, as SQLite does.
-    pub fn read_database(&self, offset: u64, into: &mut [u8]) -> Result<()> {
-        into.fill(0);
-        match self.database.file.read_exact_at(into, offset) {
-            Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
-            read => self.database.checked(read),
-        }
+    /// The database, with `frames` of the log laid over it.
+    pub fn pages(&self, frames: Frames) -> Pages {
+        Pages { database: self.database.clone(), wal: self.wal.clone(), frames: frames.into() }
     }
 
     pub fn start(&self) -> Result<Start> {
         let mut start = [0; _];
-        self.read_database(0, &mut start).map(|()| start)
+        self.database.read_padded(0, &mut start).map(|()| start)
     }
 
     /// Whether another process may have the database open.
     pub fn is_shared(&self) -> bool {
         is_in_use(&self.shm.file)
+    }
+
+    /// Whether another process may be in a write transaction.
+    pub fn is_being_written(&self) -> bool {
+        lock_file::is_locked_by_another(&self.shm.file, WRITER_BYTE..WRITER_BYTE + 1)
     }
 
     fn stamp(&self) -> Result<Stamp> {

@@ -15,7 +15,7 @@ pub(super) mod files;
 mod wal;
 
 use crate::{Error, Result, error::err, sqlite::lock_page};
-use files::{Claim, Fate, Files, Start};
+use files::{Claim, Fate, Files, Pages, Start};
 use rusqlite::{Connection, ErrorCode, OpenFlags, config::DbConfig};
 use std::{collections::BTreeMap, path::Path, time::Duration};
 use tokio::time::Instant;
@@ -63,12 +63,22 @@ pub(crate) struct Source {
     /// The index at the last turn of [`Source::bound_log`].
     last_turn: Option<Index>,
     checkpointed: Instant,
+    pub work: Work,
+}
+
+/// What has been done since this was last taken.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Work {
+    /// Of the pages read from the log.
+    pub log_bytes: u64,
+    pub checkpoints: u64,
+    pub truncations: u64,
 }
 
 /// The database as of one commit.
 pub(crate) struct View<'a> {
     files: &'a Files,
-    frames: Frames,
+    pub pages: Pages,
     /// Whether any page may have changed, and not only those in the log.
     pub whole: bool,
 }
@@ -104,6 +114,7 @@ impl Source {
             start: [0; _],
             last_turn: None,
             checkpointed: Instant::now(),
+            work: Work::default(),
         })
     }
 
@@ -119,6 +130,10 @@ impl Source {
     /// Whether the path still leads to the file that was opened, changed only through SQLite.
     pub fn is_current(&mut self) -> Result<bool> {
         self.files.look_again()
+    }
+
+    pub fn is_being_written(&self) -> bool {
+        self.files.is_being_written()
     }
 
     /// Gives `apply` the newest commit, if anything has changed. After an error, open the source afresh.
@@ -146,11 +161,12 @@ impl Source {
             frames => frames,
         };
         if let Some(frames) = frames {
-            let view = View { files: &self.files, frames, whole };
-            if whole || view.frames.offsets.contains_key(&1) {
+            let view = View { files: &self.files, pages: self.files.pages(frames), whole };
+            if whole || view.pages.frames.offsets.contains_key(&1) {
                 view.read(1, &mut self.start)?;
             }
             apply(&view)?;
+            self.work.log_bytes += view.pages.frames.offsets.len() as u64 * u64::from(view.page_size());
         }
         self.position = Some(index.end);
         // A checkpoint changes the file's modification time too, and so can hide an overwrite. Once the whole
@@ -173,6 +189,7 @@ impl Source {
         if !index.is_backfilled() && (long || old || abandoned) {
             self.checkpointed = Instant::now();
             let ran = self.sql(checkpoint(&self.spare))?;
+            self.work.checkpoints += u64::from(ran);
             self.capture(apply)?;
             let now = self.files.index()?;
             // If nothing moved, a reader of the application's is in the way, and waiting writers would not help.
@@ -186,6 +203,7 @@ impl Source {
         if (abandoned || oversized) && self.files.index()?.is_backfilled() && self.files.look_again()? {
             self.impatiently(|spare| spare.query_one("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(())))?;
             self.files.note_truncation()?;
+            self.work.truncations += 1;
         }
         Ok(())
     }
@@ -262,25 +280,27 @@ fn sql_error(path: &Path, why: rusqlite::Error) -> Error {
 
 impl View<'_> {
     pub fn page_size(&self) -> u32 {
-        self.frames.page_size
+        self.pages.frames.page_size
     }
 
     pub fn page_count(&self) -> u32 {
-        self.frames.page_count
+        self.pages.frames.page_count
     }
 
     /// In order, the pages that may differ from a copy of the last view's first `kept` pages.
     pub fn pages(&self, kept: u32) -> impl Iterator<Item = u32> {
         let known = if self.whole { 0 } else { kept };
-        let written = self.frames.offsets.range(..=known).map(|(&page, _)| page);
+        let written = self.pages.frames.offsets.range(..=known).map(|(&page, _)| page);
         written.chain(known + 1..=self.page_count()).filter(|&page| page != lock_page(self.page_size()))
     }
 
     pub fn read(&self, page: u32, into: &mut [u8]) -> Result<()> {
-        match self.frames.offsets.get(&page) {
-            Some(&offset) => self.files.read_log(offset, into),
-            None => self.files.read_database(u64::from(page - 1) * u64::from(self.page_size()), into),
-        }
+        self.pages.read(page, into)
+    }
+
+    /// The size of the log's file now. It cannot start again while the view is in use.
+    pub fn log_bytes(&self) -> u64 {
+        self.files.log_bytes()
     }
 
     /// Fails if what has been read may be from another database.

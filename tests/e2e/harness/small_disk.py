@@ -11,12 +11,12 @@ from harness.measure import KB, MB
 class SmallDisk:
     """A small tmpfs where mounting is allowed, and elsewhere a limit on one process's files."""
 
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, megabytes: int = 128) -> None:
         directory.mkdir()
         self.dir = directory
         self._ballast = directory / "ballast"
-        mount = ["mount", "-t", "tmpfs", "-o", "size=128m", "tmpfs", str(directory)]
-        self._mounted = subprocess.run(mount, capture_output=True).returncode == 0
+        mount = ["mount", "-t", "tmpfs", "-o", f"size={megabytes}m", "tmpfs", str(directory)]
+        self._mounted = self.is_small = subprocess.run(mount, capture_output=True).returncode == 0
 
     def fill(self, pid: int) -> None:
         if not self._mounted:
