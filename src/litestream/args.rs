@@ -1,9 +1,9 @@
 //! Litestream's verbs and flags, spelt with one dash or two. The comments here are the help text.
 
-use super::log::Level;
-use crate::{Error, Point, error::err};
+use super::{config::monitoring::Socket, log::Level};
+use crate::{Error, Point, error::err, options::positive_duration};
 use clap::{Args, CommandFactory, Parser, ValueEnum};
-use std::{ffi::OsString, path::PathBuf};
+use std::{ffi::OsString, ops::RangeInclusive, path::PathBuf, time::Duration};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -30,6 +30,34 @@ pub(super) enum Verb {
         #[arg(long)]
         json: bool,
     },
+    /// Show how each database stands, from what is on this machine
+    Status {
+        /// Show only this one
+        #[arg(value_name = "DB_PATH")]
+        database: Option<String>,
+        #[command(flatten)]
+        config: ConfigFlags,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// List the latest versions in a replica, or else Litestream's files
+    Ltx(Ltx),
+    /// Have a running replicator read a database now
+    Sync {
+        /// A database that it replicates
+        #[arg(value_name = "DB_PATH")]
+        database: String,
+        /// Also wait until the replica has all of it
+        #[arg(long)]
+        wait: bool,
+        #[command(flatten)]
+        socket: SocketFlags,
+    },
+    /// List the databases of a running replicator
+    List(SocketFlags),
+    /// Describe a running replicator
+    Info(SocketFlags),
     /// Print the version
     Version,
     #[command(external_subcommand)]
@@ -44,6 +72,34 @@ pub(super) struct ConfigFlags {
     /// Leave $VARIABLES in the configuration as they are
     #[arg(long)]
     pub no_expand_env: bool,
+}
+
+#[derive(Args)]
+pub(super) struct SocketFlags {
+    /// The replicator's control socket
+    #[arg(long, value_name = "PATH", default_value = Socket::USUAL_PATH)]
+    pub socket: PathBuf,
+    /// How long to wait
+    #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u32).range(1..))]
+    pub timeout: u32,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub(super) struct Ltx {
+    /// A database in the configuration, or a replica's URL
+    #[arg(value_name = "DB_PATH|REPLICA_URL")]
+    pub source: String,
+    #[command(flatten)]
+    pub config: ConfigFlags,
+    /// 0 to 9, or all. A volume has its versions at 0, and the newest as a snapshot at 9
+    #[arg(long, default_value = "0", value_parser = levels)]
+    pub level: RangeInclusive<u8>,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(Args)]
@@ -126,9 +182,12 @@ pub(super) struct Restore {
     /// The volume's name [default: the database's file name, or the replica's only volume]
     #[arg(long)]
     pub name: Option<String>,
-    /// Known only so that it can be refused with advice.
-    #[arg(short, long, hide = true)]
+    /// Keep running, and keep the file at the newest version. Other programs may read it meanwhile
+    #[arg(short, long, conflicts_with = "point")]
     pub follow: bool,
+    /// With -f, how often to look for a new version
+    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = positive_duration)]
+    pub follow_interval: Duration,
 }
 
 #[derive(Clone, Copy, ValueEnum, serde::Serialize)]
@@ -142,6 +201,14 @@ pub(super) enum Check {
 fn time(text: &str) -> Result<Point, &'static str> {
     let time = text.parse().ok().filter(|point| matches!(point, Point::Time(_) | Point::Ago(_)));
     time.ok_or("it is not a time such as 2026-03-01T12:00:00Z")
+}
+
+fn levels(text: &str) -> Result<RangeInclusive<u8>, &'static str> {
+    match text.parse() {
+        Ok(level @ 0..=9) => Ok(level..=level),
+        _ if text == "all" => Ok(0..=9),
+        _ => Err("it is 0 to 9, or all"),
+    }
 }
 
 fn hexadecimal(text: &str) -> Result<u64, &'static str> {
@@ -196,14 +263,12 @@ fn respell(arguments: Vec<OsString>) -> Vec<OsString> {
 pub(super) fn no_such_verb(words: &[OsString]) -> Error {
     let verb = words.first().map(|verb| verb.to_string_lossy()).unwrap_or_default();
     let instead = match &*verb {
-        "ltx" | "snapshots" | "generations" | "wal" | "status" => {
-            "`graft log NAME --remote URL` lists a volume's versions"
-        }
+        "snapshots" | "generations" | "wal" => "`ltx` lists a replica's versions",
         "reset" => "`replicate -take-over` starts again from the local file",
-        "info" | "list" | "register" | "unregister" | "start" | "stop" | "sync" => {
-            "there is no control socket"
+        "register" | "unregister" | "start" | "stop" => {
+            "a `dir` with `watch: true` follows databases as they come and go"
         }
-        _ => "the commands are replicate, restore, databases and version",
+        _ => "the commands are replicate, restore, databases, status, ltx, sync, list, info and version",
     };
     err!(Invalid, "Graft has no `litestream {verb}`; {instead}")
 }

@@ -4,14 +4,15 @@
 //! | to | read |
 //! | --- | --- |
 //! | understand what the user asked for | `args`, `config/` |
-//! | replicate | `replicate` runs a `follower` for each database, which copies from a `source/` to a `mirror/` |
+//! | replicate | `replicate/` runs a follower for each database, which copies from a `source/` to a `mirror/` |
+//! | answer a script | `commands/` |
 //! | see whether a file is safe | `health` |
 //! | restore | `restore/` writes a file from a volume, or from the `backup/` that Litestream left |
 
 mod args;
 mod backup;
+mod commands;
 mod config;
-mod follower;
 pub(crate) mod health;
 mod log;
 mod mirror;
@@ -22,11 +23,10 @@ mod source;
 
 use crate::Result;
 use args::Verb;
-use config::load;
+use commands::{client, ltx, reports};
 use log::print;
 pub(crate) use restore::staging::Staging;
 pub(crate) use restore::unpack;
-use serde_json::json;
 use std::{ffi::OsString, path::Path};
 
 /// The program's arguments, with `litestream` as the verb if that is the program's name.
@@ -48,23 +48,13 @@ pub(crate) fn run(arguments: Vec<OsString>) -> Result<()> {
     match args::parse(arguments) {
         Verb::Replicate(flags) => replicate::run(flags),
         Verb::Restore(flags) => restore::run(flags),
-        Verb::Databases { config, json } => databases(&config, json),
+        Verb::Databases { config, json } => reports::databases(&config, json),
+        Verb::Status { database, config, json } => reports::status(database.as_deref(), &config, json),
+        Verb::Ltx(flags) => ltx::run(flags),
+        Verb::Sync { database, wait, socket } => client::sync(&database, wait, &socket),
+        Verb::List(socket) => client::list(&socket),
+        Verb::Info(socket) => client::info(&socket),
         Verb::Version => print(&format!("graft {}", env!("CARGO_PKG_VERSION"))),
         Verb::Other(words) => Err(args::no_such_verb(&words)),
     }
-}
-
-fn databases(flags: &args::ConfigFlags, as_json: bool) -> Result<()> {
-    let mut rows = Vec::new();
-    for entry in load::load(flags)?.entries {
-        let found = entry.databases()?.into_iter();
-        rows.extend(found.map(|database| (database.path.display().to_string(), database.replica.kind)));
-    }
-    if as_json {
-        let rows = rows.iter().map(|(path, kind)| json!({ "path": path, "replica": kind }));
-        return print(&format!("{:#}", serde_json::Value::from_iter(rows)));
-    }
-    rows.insert(0, ("path".into(), "replica"));
-    let width = rows.iter().map(|(path, _)| path.chars().count()).max().unwrap_or(0);
-    rows.iter().try_for_each(|(path, kind)| print(&format!("{path:width$}  {kind}")))
 }

@@ -3,6 +3,24 @@
 //! However it ends, the command goes first and each follower then pushes once more, so the replica
 //! has the application's last write. An outage never stops a running application, but a database that
 //! cannot be replicated at all does.
+//!
+//! | file | job |
+//! | --- | --- |
+//! | `supervisor` | starting, waking and ending the followers, and running the command |
+//! | `follower/` | replicating one database |
+//! | `orders`, `board` | what a follower is told, and what it tells of itself |
+//! | `control`, `metrics`, `heartbeat` | the socket, the metrics and the heartbeat, which read the board |
+//! | `http` | the server under the first two |
+
+mod board;
+mod control;
+mod failures;
+mod follower;
+mod heartbeat;
+mod http;
+mod metrics;
+mod orders;
+mod supervisor;
 
 use super::{
     args::Replicate,
@@ -11,35 +29,29 @@ use super::{
         discover::Entry,
         environment::absolute,
         load::{self, Settings},
+        monitoring::Monitoring,
         replica::Replica,
     },
-    follower::Follower,
     log::{Level, log},
     mirror::IfUnrelated,
     restore,
 };
 use crate::{
-    Error, ErrorKind, Result,
+    Result,
     error::err,
-    platform::{
-        process,
-        signals::{self, SIGCHLD, SIGHUP, SIGINT, SIGTERM, Signals},
-    },
+    kernel::block_on,
+    platform::signals::{self, SIGHUP},
+    store::{Location, lacks_conditions},
 };
-use std::{
-    collections::BTreeMap,
-    os::unix::process::ExitStatusExt,
-    panic::{AssertUnwindSafe, catch_unwind},
-    path::PathBuf,
-    process::{Child, Command},
-    sync::mpsc::{self, Receiver, Sender},
-    time::Duration,
-};
+use failures::Failures;
+use follower::Follower;
+use futures::future::join_all;
+use std::{collections::HashMap, path::Path, process::Command, time::Duration};
+use supervisor::Supervisor;
 use tokio::time::Instant;
 
-/// The longest that the command waits for the first pushes, which would expose divergence.
-const START_PATIENCE: Duration = Duration::from_secs(5);
-const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+/// The longest that the command waits for the stores to show that they have conditional writes.
+const PROBE_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) fn run(flags: Replicate) -> Result<()> {
     let mut settings = match (&flags.database, &flags.replica) {
@@ -51,8 +63,7 @@ pub(super) fn run(flags: Replicate) -> Result<()> {
         }
         _ => load::load(&flags.config)?,
     };
-    settings.log.level = flags.log_level.unwrap_or(settings.log.level);
-    settings.log.install();
+    settings.log.install(flags.log_level);
     let command = flags.exec.as_ref().or(settings.exec.as_ref()).map(|line| command(line)).transpose()?;
     if flags.once && command.is_some() {
         return Err(err!(Invalid, "-once cannot be used with the configuration's `exec`"));
@@ -86,13 +97,61 @@ pub(super) fn run(flags: Replicate) -> Result<()> {
     if flags.once {
         let mut failures = Failures::default();
         for database in databases {
-            let (path, follower) = (database.path.clone(), Follower::new(database, if_unrelated));
+            let (path, (_orders, inbox)) = (database.path.clone(), orders::channel());
+            let follower = Follower::new(database, if_unrelated, inbox, Default::default());
             failures.note(path, follower.once(flags.force_snapshot, flags.enforce_retention));
         }
         return failures.into_result();
     }
+    let began = Instant::now();
+    if command.is_some() {
+        check_stores(&settings.entries)?;
+    }
     settings.entries.retain(Entry::is_watched);
-    Supervisor::new(settings.entries, if_unrelated)?.run(databases, command)
+    let supervisor = Supervisor::new(databases, settings.entries, if_unrelated)?;
+    let socket = monitor(settings.monitoring, &supervisor);
+    let last_signal = supervisor.run(command, began)?;
+    drop(socket);
+    if last_signal == Some(SIGHUP) {
+        // Litestream does not catch it, so whatever started this expects to see it.
+        signals::die_of(SIGHUP);
+    }
+    Ok(())
+}
+
+/// Fails if a bucket has no conditional writes. The first push would find that out too, but there may be nothing to
+/// push until the application is running.
+fn check_stores(entries: &[Entry]) -> Result<()> {
+    let mut remotes = HashMap::new();
+    for Database { path, replica, .. } in entries.iter().map(|entry| &entry.database) {
+        if let Location::Bucket { bucket, .. } = &replica.location
+            && replica.location.is_conditional()
+        {
+            let mut remote = replica.remote(&replica.config(path)?);
+            (remote.deadline, remote.attempts) = (Some(Instant::now() + PROBE_PATIENCE), 3);
+            remotes.entry(bucket.clone()).or_insert(remote);
+        }
+    }
+    block_on(async move {
+        let probes = join_all(remotes.values().map(|remote| remote.probe())).await;
+        probes.into_iter().filter_map(Result::err).find(lacks_conditions).map_or(Ok(()), Err)
+    })
+}
+
+/// Starts what `monitoring` asks for. As in Litestream, replication goes on without any that cannot start.
+fn monitor(monitoring: Monitoring, supervisor: &Supervisor) -> Option<control::SocketFile> {
+    let board = supervisor.board();
+    if let Some(address) = monitoring.address {
+        metrics::serve(&address, board.clone())
+            .unwrap_or_else(|error| log(Level::Error, Path::new(&address), error));
+    }
+    if let Some(heartbeat) = monitoring.heartbeat {
+        heartbeat::start(heartbeat, board.clone());
+    }
+    let socket = monitoring.socket?;
+    control::serve(&socket, board, supervisor.forwarder())
+        .inspect_err(|error| log(Level::Error, &socket.path, error))
+        .ok()
 }
 
 /// Splits a command into words as a shell would, and leaves the rest of a shell's work undone.
@@ -104,219 +163,4 @@ fn command(line: &str) -> Result<Command> {
     let mut command = Command::new(program);
     command.args(arguments);
     Ok(command)
-}
-
-/// Logs each failure, and keeps the one that decides the exit status.
-#[derive(Default)]
-struct Failures(Option<Error>);
-
-impl Failures {
-    fn note(&mut self, path: PathBuf, result: Result<()>) {
-        let Err(error) = result else { return };
-        log(Level::Error, &path, &error);
-        if self.0.as_ref().is_none_or(|kept| kept.kind() != ErrorKind::Diverged) {
-            self.0 = Some(error.context(path.display()));
-        }
-    }
-
-    fn into_result(self) -> Result<()> {
-        self.0.map_or(Ok(()), Err)
-    }
-}
-
-enum Event {
-    Signal(i32),
-    Started(PathBuf),
-    Ended(Box<Database>, IfUnrelated, Result<()>),
-}
-
-enum Stage {
-    /// Dropping the sender asks the follower to end.
-    Following {
-        _stop: Sender<()>,
-        started: bool,
-    },
-    Ending,
-    /// The file has no right to its volume. If anything else is to go on running, it is saved to a rescue fork.
-    Unrelated(Box<Database>, Error),
-    /// It cannot be replicated, so everything stops.
-    Failed,
-}
-
-struct Supervisor {
-    watched: Vec<Entry>,
-    if_unrelated: IfUnrelated,
-    followers: BTreeMap<PathBuf, Stage>,
-    sender: Sender<Event>,
-    events: Receiver<Event>,
-    failures: Failures,
-}
-
-impl Supervisor {
-    fn new(watched: Vec<Entry>, if_unrelated: IfUnrelated) -> Result<Self> {
-        let (sender, events) = mpsc::channel();
-        let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGCHLD])
-            .map_err(|cause| err!(Io, "cannot handle signals: {cause}"))?;
-        let forward = sender.clone();
-        std::thread::spawn(move || {
-            signals.forever().try_for_each(|signal| forward.send(Event::Signal(signal)).ok())
-        });
-        // Each database takes over a dozen descriptors, and the usual soft limit is 1024.
-        process::raise_file_limit(1 << 16);
-        Ok(Self {
-            watched,
-            if_unrelated,
-            followers: BTreeMap::new(),
-            sender,
-            events,
-            failures: Failures::default(),
-        })
-    }
-
-    fn run(mut self, databases: Vec<Database>, command: Option<Command>) -> Result<()> {
-        databases.into_iter().for_each(|database| self.follow(database, self.if_unrelated));
-        let supervised = self.supervise(command);
-        for stage in self.followers.values_mut().filter(|stage| matches!(stage, Stage::Following { .. })) {
-            *stage = Stage::Ending;
-        }
-        // The same signal often comes twice, as to a process and then its group, so one more is let pass.
-        let mut signals = 0;
-        while self.followers.values().any(|stage| matches!(stage, Stage::Ending)) {
-            signals += u32::from(self.next_signal().is_some());
-            if signals > 1 {
-                return Err(err!(InDoubt, "interrupted before the last push; the next run makes it"));
-            }
-        }
-        for (path, stage) in self.followers {
-            if let Stage::Unrelated(_, error) = stage {
-                self.failures.note(path, Err(error));
-            }
-        }
-        self.failures.into_result().and(supervised)
-    }
-
-    /// Returns when it is time to end.
-    fn supervise(&mut self, mut command: Option<Command>) -> Result<()> {
-        let (began, mut searched) = (Instant::now(), Instant::now());
-        let (mut child, mut signalled): (Option<Child>, _) = (None, false);
-        loop {
-            let all = |wanted: fn(&Stage) -> bool| self.followers.values().all(wanted);
-            let has_failed = !all(|stage| !matches!(stage, Stage::Failed));
-            let is_pointless = !self.followers.is_empty()
-                && self.watched.is_empty()
-                && all(|stage| matches!(stage, Stage::Unrelated(..)));
-            if child.is_none() && (signalled || has_failed || is_pointless) {
-                return Ok(());
-            }
-            if has_failed && !std::mem::replace(&mut signalled, true) {
-                child.iter().for_each(|child| signals::send(child, SIGTERM));
-            }
-            // Until each first push is over, it is not known whether every database will turn out to be unrelated.
-            let has_one_running = !all(|stage| !matches!(stage, Stage::Following { started: true, .. }));
-            if child.is_some()
-                || has_one_running
-                || !self.watched.is_empty()
-                || began.elapsed() >= START_PATIENCE
-            {
-                self.rescue_unrelated();
-            }
-            let all = |wanted: fn(&Stage) -> bool| self.followers.values().all(wanted);
-            let started = all(|stage| !matches!(stage, Stage::Following { started: false, .. }));
-            if let Some(mut command) = command.take_if(|_| started || began.elapsed() >= START_PATIENCE) {
-                let program = PathBuf::from(command.get_program());
-                child = Some(command.spawn().map_err(|cause| Error::io("run", &program, &cause))?);
-            }
-            if let Some(status) = child.as_mut().and_then(|child| child.try_wait().ok()?) {
-                let obeyed = signalled && status.signal().is_some();
-                return if status.success() || obeyed {
-                    Ok(())
-                } else {
-                    Err(err!(Io, "the command ended with {status}"))
-                };
-            }
-            if searched.elapsed() >= WATCH_INTERVAL {
-                self.search();
-                searched = Instant::now();
-            }
-            if let Some(signal) = self.next_signal() {
-                signalled = true;
-                child.iter().for_each(|child| signals::send(child, signal));
-            }
-        }
-    }
-
-    /// Waits a while for an event. Gives it if it is a request to stop.
-    fn next_signal(&mut self) -> Option<i32> {
-        match self.events.recv_timeout(WATCH_INTERVAL).ok()? {
-            Event::Signal(signal) => return (signal != SIGCHLD).then_some(signal),
-            Event::Started(path) => {
-                if let Some(Stage::Following { started, .. }) = self.followers.get_mut(&path) {
-                    *started = true;
-                }
-            }
-            Event::Ended(database, _, Ok(())) => drop(self.followers.remove(&database.path)),
-            Event::Ended(database, if_unrelated, Err(error)) => {
-                let path = database.path.clone();
-                let stage = match self.followers.get(&path) {
-                    Some(Stage::Following { .. })
-                        if if_unrelated == IfUnrelated::Fail && error.kind() == ErrorKind::Diverged =>
-                    {
-                        Some(Stage::Unrelated(database, error))
-                    }
-                    stage => {
-                        let was_ending = matches!(stage, Some(Stage::Ending));
-                        self.failures.note(path.clone(), Err(error));
-                        (!was_ending).then_some(Stage::Failed)
-                    }
-                };
-                self.followers.remove(&path);
-                self.followers.extend(stage.map(|stage| (path, stage)));
-            }
-        }
-        None
-    }
-
-    fn rescue_unrelated(&mut self) {
-        let unrelated: Vec<_> =
-            self.followers.extract_if(.., |_, stage| matches!(stage, Stage::Unrelated(..))).collect();
-        for (_, stage) in unrelated {
-            if let Stage::Unrelated(database, _) = stage {
-                self.follow(*database, IfUnrelated::Rescue);
-            }
-        }
-    }
-
-    /// Follows the databases that have appeared in the watched directories, and lets go of those that left.
-    fn search(&mut self) {
-        let mut found = Vec::new();
-        for entry in &self.watched {
-            match entry.databases() {
-                Ok(databases) => found.extend(databases),
-                Err(error) => log(Level::Error, &entry.database.path, error),
-            }
-            for (path, stage) in &mut self.followers {
-                let gone = !path.exists() && entry.database_at(path).is_ok_and(|covered| covered.is_some());
-                if gone && matches!(stage, Stage::Following { .. }) {
-                    *stage = Stage::Ending;
-                }
-            }
-        }
-        found.into_iter().for_each(|database| self.follow(database, self.if_unrelated));
-    }
-
-    fn follow(&mut self, database: Database, if_unrelated: IfUnrelated) {
-        let path = database.path.clone();
-        if self.followers.contains_key(&path) {
-            return;
-        }
-        let ((stop, stopped), events) = (mpsc::channel(), self.sender.clone());
-        self.followers.insert(path.clone(), Stage::Following { _stop: stop, started: false });
-        let follower = Follower::new(database.clone(), if_unrelated);
-        std::thread::spawn(move || {
-            let started = || drop(events.send(Event::Started(path.clone())));
-            let ended = catch_unwind(AssertUnwindSafe(|| follower.run(&stopped, started)));
-            let ended = ended.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)));
-            let _ = events.send(Event::Ended(Box::new(database), if_unrelated, ended));
-        });
-    }
 }

@@ -8,9 +8,7 @@ from datetime import UTC, datetime
 import pytest
 
 from harness import CLI, wait_until
-from harness.replicator import GRAFT, LITESTREAM, query, sha3sum
-
-both = pytest.mark.parametrize("program", [GRAFT, LITESTREAM], ids=["graft", "litestream"])
+from harness.replicator import both, query, sha3sum
 
 
 @both
@@ -78,8 +76,8 @@ def test_databases_lists_as_litestream_does(site, program):
         ("replicate -once -exec true", 2, "once"),
         ("replicate app.db backup", 1, "file:///"),
         ("restore -timestamp soon app.db", 2, "not a time"),
-        ("restore -f app.db", 1, "vfs=graft"),
-        ("ltx app.db", 1, "graft log"),
+        ("restore -f -txid 1 app.db", 2, "--follow"),
+        ("snapshots app.db", 1, "`ltx`"),
     ],
 )
 def test_a_command_that_cannot_be_run_says_why(site, arguments, status, complaint):

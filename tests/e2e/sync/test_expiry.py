@@ -147,7 +147,7 @@ def test_an_idle_writer_reports_the_loss_of_its_history(pushed, laptop, lab):
 
 
 def test_a_volume_whose_name_has_passed_to_an_empty_one_stays_a_problem(pushed, server, lab):
-    hidden = {key: lab.blobs.pop(key) for key in lab.keys()}
+    hidden = {key: lab.blobs.pop(key) for key in lab.keys("")}
     server.connect().publish("CREATE TABLE other(x)")
     lab.blobs = hidden | lab.blobs
 
