@@ -63,8 +63,11 @@ pub(super) fn of_replicated(
     let mut health = volume.health(max_lag).wait()?;
     if volume.is_blank()? {
         health.problems.push(Problem::new(ProblemKind::Lagging, "the file's first upload has not finished"));
-        health.ok = false;
+    } else if health.ok && !state.is_adopted() {
+        let why = "the replicator has not taken the volume for this file's own; its log says why";
+        health.problems.push(Problem::new(ProblemKind::Failing, why));
     }
+    health.ok = health.problems.is_empty();
     add_unread_writes(&mut health, path, &state, max_lag.unwrap_or(USUAL_MAX_LAG))?;
     Ok(health)
 }

@@ -6,6 +6,7 @@ use crate::{
     format::{
         Commit, Extent, Origin, PageMap, Source,
         proto::{self, Control},
+        segment::SegmentKind,
     },
     kernel::{
         context::Session,
@@ -65,9 +66,14 @@ pub(crate) async fn encode(
     changed: Changed,
 ) -> Result<Encoded> {
     let (session, page_size) = (&snapshot.session, snapshot.page_size());
+    // A commit that may be overwritten must not hold pages that later versions need.
+    let kind = match changed.written.len() {
+        1.. if !session.remote.location.is_conditional() => SegmentKind::Push,
+        pages => segment_kind_for(&session.runtime().platform, pages, page_size),
+    };
     let target = Target {
         volume: control.volume,
-        kind: segment_kind_for(&session.runtime().platform, changed.written.len(), page_size),
+        kind,
         slot: fields.lsn.0,
         page_size,
         cipher: session.cipher(control)?,

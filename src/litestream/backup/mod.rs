@@ -13,6 +13,7 @@ use super::{
 use crate::{
     Error, ErrorKind, Result, Task,
     error::err,
+    format::keys,
     kernel::{Runtime, block_on},
     options::Config,
     point::format_time,
@@ -31,6 +32,8 @@ use std::{
 };
 
 pub(crate) const PARALLEL_READS: u16 = 8;
+/// How stores say that they allow no key with an empty, `.` or `..` part, and so hold none.
+const NO_SUCH_KEYS: [&str; 3] = ["InvalidObjectName", "InvalidResourceName", "InvalidURI"];
 const LEVELS: u8 = 10;
 const CHUNK_BYTES: u64 = 4 << 20;
 
@@ -164,15 +167,20 @@ fn search<T: Send + 'static, F: Future<Output = Result<Option<T>>> + Send + 'sta
     look: impl Fn(Remote) -> F,
 ) -> Result<Option<T>> {
     let found = match replica.litestreams_remote(config).map(|remote| block_on(look(remote))) {
-        // The store does not allow such keys, so there are none.
-        Some(Err(error)) if error.kind() == ErrorKind::Refused && error.to_string().contains("(HTTP 400") => {
-            None
-        }
-        // A policy that allows only the tidy prefix would have refused Litestream too.
+        Some(Err(error)) if NO_SUCH_KEYS.iter().any(|code| error.to_string().contains(code)) => None,
+        // The credentials may allow only the tidy prefix. That will do if there is something there to go on with.
         Some(Err(error))
             if error.kind() == ErrorKind::Refused && error.to_string().contains("AccessDenied") =>
         {
-            let found = block_on(look(replica.remote(config)))?;
+            let remote = replica.remote(config);
+            let found = block_on(look(remote.clone()))?;
+            if found.is_none() && !block_on(async move { remote.is_occupied(keys::NAMES).await })? {
+                let place = &replica.location;
+                return Err(err!(
+                    Refused,
+                    "{error}. If Litestream left no backup there, write the replica's path as in {place}"
+                ));
+            }
             let place = replica.location.to_string();
             log(
                 Level::Warn,

@@ -32,20 +32,23 @@ impl Entry {
 
     /// The databases that there are now, in order. A single one need not exist.
     pub fn databases(&self) -> Result<Vec<Database>> {
-        self.databases_besides(|_| false)
+        self.search_besides(|_| false).into_iter().collect()
     }
 
-    /// The same, without even opening the files in a directory that are known.
-    pub fn databases_besides(&self, is_known: impl Fn(&Path) -> bool) -> Result<Vec<Database>> {
-        let Some(search) = &self.search else { return Ok(vec![self.database.clone()]) };
-        let (mut folders, mut found) = (vec![PathBuf::new()], Vec::new());
+    /// The same, without even opening the files in a directory that are known. Each file or folder that cannot be
+    /// replicated gives an error of its own.
+    pub fn search_besides(&self, is_known: impl Fn(&Path) -> bool) -> Vec<Result<Database>> {
+        let Some(search) = &self.search else { return vec![Ok(self.database.clone())] };
+        let (mut folders, mut found, mut failures) = (vec![PathBuf::new()], Vec::new(), Vec::new());
         while let Some(folder) = folders.pop() {
             let path = self.database.path.join(&folder);
-            let entries = match fs::read_dir(&path) {
-                Err(cause) if cause.kind() == io::ErrorKind::NotFound => continue,
-                entries => entries.map_err(|cause| Error::io("list", &path, &cause))?,
-            };
-            for entry in entries.flatten() {
+            let entries = fs::read_dir(&path);
+            if let Some(cause) =
+                entries.as_ref().err().filter(|cause| cause.kind() != io::ErrorKind::NotFound)
+            {
+                failures.push(Err(Error::io("list", &path, cause)));
+            }
+            for entry in entries.into_iter().flatten().flatten() {
                 let relative = folder.join(entry.file_name());
                 if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                     folders.extend((search.recursive && !is_our_folder(&relative)).then_some(relative));
@@ -58,7 +61,7 @@ impl Entry {
             }
         }
         found.sort_unstable();
-        found.iter().map(|relative| self.member(relative)).collect()
+        found.iter().map(|relative| self.member(relative)).chain(failures).collect()
     }
 
     /// The database at `path`, if this entry covers it. It need not exist.

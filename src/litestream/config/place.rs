@@ -89,9 +89,11 @@ impl Place {
             Location::Bucket { bucket, prefix } if kind == "s3" => {
                 (typed != prefix || typed.is_empty()).then(|| Location::with_odd_prefix(bucket, typed))
             }
-            Location::Bucket { bucket, .. } => typed
-                .starts_with('/')
-                .then(|| Location::with_odd_prefix(bucket, clean(typed).trim_end_matches('/'))),
+            Location::Bucket { bucket, prefix } => {
+                let cleaned = Some(clean(typed))
+                    .filter(|cleaned| cleaned != prefix && cleaned != "." && !cleaned.starts_with("../"));
+                cleaned.map(|cleaned| Location::with_odd_prefix(bucket, cleaned.trim_end_matches('/')))
+            }
             own => Location::directory(Path::new(typed))
                 .ok()
                 .filter(|other| other != own && other.missing_folder().is_none()),

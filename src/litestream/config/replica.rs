@@ -84,10 +84,13 @@ impl Replica {
         defaults: &Table,
         warnings: &mut Warnings,
     ) -> Result<Self> {
-        let mut split = Split { fields: Table::default(), escaped_folder: None };
+        let mut split = Split { fields: Table::default(), typed: None };
         if let Some(url) = table.take("url") {
             split = url::split(&url, warnings)?;
-            let is_folder = split.escaped_folder.is_some();
+            let is_folder = split
+                .fields
+                .get("type")
+                .is_some_and(|scheme| scheme.text().is_ok_and(|scheme| scheme == "file"));
             if let Some(other) = table.get("path").or(table.get("bucket").filter(|_| !is_folder)) {
                 return Err(other.error("cannot be given as well as `url`"));
             }
@@ -108,7 +111,7 @@ impl Replica {
         let replica = Self {
             kind,
             location,
-            typed: typed.or(split.escaped_folder),
+            typed: split.typed.or(typed),
             variables,
             name: None,
             sync_interval: table.interval("sync-interval")?.unwrap_or(SYNC_INTERVAL),
@@ -212,7 +215,7 @@ mod tests {
             ("s3://a.b.s3.r.backblazeb2.com/p", "s3://a.b/p?endpoint=https://s3.r.backblazeb2.com&region=r"),
             ("s3://b.r.digitaloceanspaces.com", "s3://b?endpoint=https://r.digitaloceanspaces.com&region=r"),
             ("s3://a.b.s3.eu-west-1.amazonaws.com/p", "s3://a.b/p?region=eu-west-1"),
-            ("S3://b.s3.amazonaws.com/x/../p#f", "s3://b/p"),
+            ("S3://b.s3.amazonaws.com/x/../p#f?region=r", "s3://b/p%23f?region=r"),
             ("s3://b.minio.lan:9000/p", "s3://b/p?endpoint=http://minio.lan:9000&region=us-east-1"),
             ("s3://b?endpoint=10.0.0.5:9000", "s3://b?endpoint=http://10.0.0.5:9000"),
             ("s3://b?endpoint=nas.local&conditional=off", "s3://b?endpoint=http://nas.local&conditional=off"),

@@ -11,8 +11,8 @@ use std::net::Ipv4Addr;
 
 pub(super) struct Split {
     pub fields: Table,
-    /// For a `file:` URL, the folder that Litestream makes of it.
-    pub escaped_folder: Option<String>,
+    /// The path that Litestream makes of it, where that may not be the field `path`.
+    pub typed: Option<String>,
 }
 
 pub(super) fn split(url: &Setting, warnings: &mut Warnings) -> Result<Split> {
@@ -22,19 +22,23 @@ pub(super) fn split(url: &Setting, warnings: &mut Warnings) -> Result<Split> {
         |path: &str| percent_decode_str(path).decode_utf8().map(String::from).map_err(|_| malformed());
     let (scheme, rest) = url.text()?.split_once(':').ok_or_else(malformed)?;
     let scheme = scheme.to_ascii_lowercase();
-    let rest = if scheme == "file" { rest } else { rest.split('#').next().unwrap_or(rest) };
     let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
-    let query = url::form_urlencoded::parse(query.as_bytes()).map(|(key, value)| match kebab_case(&key) {
-        key if key == "endpoint" && is_local(&value) => field(&key, &format!("http://{value}")),
+    let pairs = url::form_urlencoded::parse(query.split('#').next().unwrap_or(query).as_bytes());
+    let query = pairs.map(|(key, value)| match kebab_case(&key) {
+        key if key == "endpoint" && is_on_private_network(&value) => {
+            warnings.add(url, "has an endpoint with no scheme, which is plain HTTP as in Litestream; write http:// or https://");
+            field(&key, &format!("http://{value}"))
+        }
         key => field(&key, &value),
     });
+    let query: Vec<_> = query.collect();
 
     let mut fields = Table::of([field("type", &scheme)]);
     if scheme == "file" {
         // What looks like a host is the first folder under the root.
         fields.inherit(Table::of([field("path", &decode(place)?)].into_iter().chain(query)));
         let (path, fragment) = place.split_at(place.find('#').unwrap_or(place.len()));
-        return Ok(Split { fields, escaped_folder: Some(escape_as_go(path) + fragment) });
+        return Ok(Split { fields, typed: Some(escape_as_go(path) + fragment) });
     }
     let place = place.strip_prefix("//").ok_or_else(malformed)?;
     // An access point's ARN has a slash of its own.
@@ -42,11 +46,10 @@ pub(super) fn split(url: &Setting, warnings: &mut Warnings) -> Result<Split> {
     let (authority, path) = place.split_at(slash.map_or(place.len(), |(at, _)| at));
     let (user, host) = authority.rsplit_once('@').unwrap_or(("", authority));
     let Host { bucket, region, endpoint } = if scheme == "s3" { s3_host(host) } else { Host::of(host) };
-    let path = clean(&decode(path)?);
-    fields.inherit(Table::of([
-        field("bucket", bucket),
-        field("path", path.strip_prefix('/').unwrap_or(&path)),
-    ]));
+    let key = |path| decode(path).map(|path| clean(&path).trim_start_matches('/').to_owned());
+    // Litestream drops what follows a `#`, and Graft keeps it.
+    let typed = path.split_once('#').map(|(before, _)| key(before)).transpose()?;
+    fields.inherit(Table::of([field("bucket", bucket), field("path", &key(path)?)]));
     let mut query = Table::of(query);
     if let Some(other) = query.take("path").or(query.take("bucket")) {
         warnings.ignore(&other, "it comes before the `?`");
@@ -60,7 +63,7 @@ pub(super) fn split(url: &Setting, warnings: &mut Warnings) -> Result<Split> {
         _ if !user.is_empty() => warnings.add(url, "has credentials in it, which have no effect"),
         _ => {}
     }
-    Ok(Split { fields, escaped_folder: None })
+    Ok(Split { fields, typed })
 }
 
 /// A URL may say `forcePathStyle` for `force-path-style`.
@@ -73,11 +76,11 @@ fn kebab_case(key: &str) -> String {
     kebab
 }
 
-/// Whether an endpoint has no scheme, and is on this machine or its network.
-fn is_local(endpoint: &str) -> bool {
+/// Whether an endpoint has no scheme, and is on a private network.
+fn is_on_private_network(endpoint: &str) -> bool {
     let host = endpoint.split([':', '/']).next().unwrap_or_default();
-    let is_named = host == "localhost" || host.ends_with(".localhost") || host.ends_with(".local");
-    is_named || host.parse().is_ok_and(|ip: Ipv4Addr| ip.is_loopback() || ip.is_private())
+    let is_named = host.ends_with(".localhost") || host.ends_with(".local");
+    is_named || host.parse().is_ok_and(|ip: Ipv4Addr| ip.is_private())
 }
 
 /// What a URL's host says. Any part but the bucket may be empty.

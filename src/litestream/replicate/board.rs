@@ -6,7 +6,7 @@ use crate::{
 use std::{
     collections::BTreeMap,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, atomic::AtomicBool},
     time::Duration,
 };
 use tokio::time::Instant;
@@ -15,7 +15,11 @@ use tokio::time::Instant;
 const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub(super) struct Board(Mutex<BTreeMap<PathBuf, Vitals>>);
+pub(super) struct Board {
+    databases: Mutex<BTreeMap<PathBuf, Vitals>>,
+    /// Set while a watched directory may have a database that cannot be followed, and so is not here.
+    pub is_incomplete: AtomicBool,
+}
 
 #[derive(Clone)]
 pub(super) struct Vitals {
@@ -60,7 +64,7 @@ impl Vitals {
 impl Board {
     /// A database that is there already keeps its counts.
     pub fn add(&self, database: &Database) {
-        lock(&self.0).entry(database.path.clone()).or_insert_with(|| Vitals {
+        lock(&self.databases).entry(database.path.clone()).or_insert_with(|| Vitals {
             database: Arc::new(database.clone()),
             version: 0,
             well_at: None,
@@ -77,25 +81,25 @@ impl Board {
     }
 
     pub fn remove(&self, path: &Path) {
-        lock(&self.0).remove(path);
+        lock(&self.databases).remove(path);
     }
 
     pub fn update(&self, path: &Path, change: impl FnOnce(&mut Vitals)) {
-        lock(&self.0).get_mut(path).map(change);
+        lock(&self.databases).get_mut(path).map(change);
     }
 
     pub fn count(&self) -> usize {
-        lock(&self.0).len()
+        lock(&self.databases).len()
     }
 
     /// In the order of their paths.
     pub fn all(&self) -> Vec<Vitals> {
-        lock(&self.0).values().cloned().collect()
+        lock(&self.databases).values().cloned().collect()
     }
 
     /// The database at `path`, however that is spelt.
     pub fn find(&self, path: &Path) -> Option<Vitals> {
-        let exact = lock(&self.0).get(path).cloned();
+        let exact = lock(&self.databases).get(path).cloned();
         exact.or_else(|| {
             let real = real_path(path).ok()?;
             self.all()

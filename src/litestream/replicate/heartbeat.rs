@@ -16,7 +16,12 @@ use crate::{
     platform::files::real_path,
     store::{http_builder, root_cause},
 };
-use std::{path::Path, sync::Arc, thread::sleep, time::Duration};
+use std::{
+    path::Path,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    thread::sleep,
+    time::Duration,
+};
 use url::Url;
 
 const CHECKED_EACH_TIME: usize = 16;
@@ -30,7 +35,7 @@ pub(super) fn start(Heartbeat { url, interval }: Heartbeat, board: Arc<Board>) {
         let mut turn = 0;
         loop {
             let all = board.all();
-            if !all.iter().all(|vitals| vitals.is_well()) {
+            if board.is_incomplete.load(Relaxed) || !all.iter().all(|vitals| vitals.is_well()) {
                 sleep(interval.min(LOOK_AGAIN));
                 continue;
             }

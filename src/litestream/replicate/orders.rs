@@ -53,6 +53,10 @@ impl Drop for Orders {
 }
 
 impl Inbox {
+    pub fn is_ended(&self) -> bool {
+        self.ended_at.get().is_some()
+    }
+
     /// Whether the follower was told to end longer ago than `patience`. Zero is no limit.
     pub fn is_overdue(&self, patience: Duration) -> bool {
         !patience.is_zero() && self.ended_at.get().is_some_and(|ended_at| ended_at.elapsed() > patience)

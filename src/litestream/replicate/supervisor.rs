@@ -31,6 +31,7 @@ use std::{
     process::{Child, Command},
     sync::{
         Arc,
+        atomic::Ordering::Relaxed,
         mpsc::{self, Receiver, Sender},
     },
     time::Duration,
@@ -119,7 +120,7 @@ impl Supervisor {
     pub fn run(mut self, command: Option<Command>, began: Instant) -> Result<Option<i32>> {
         let supervised = self.supervise(command, began);
         // The application may have made a database since the last search.
-        self.search();
+        let searched = self.search();
         self.followers.values_mut().for_each(|followed| followed.orders = None);
         self.sweep();
         // The same signal often comes twice, as to a process and then its group, so one more is let pass.
@@ -135,7 +136,7 @@ impl Supervisor {
                 self.failures.note(path, Err(error));
             }
         }
-        self.failures.into_result().and(supervised).map(|()| self.last_signal)
+        self.failures.into_result().and(supervised).and(searched).map(|()| self.last_signal)
     }
 
     fn any(&self, wanted: impl Fn(&Stage) -> bool) -> bool {
@@ -176,7 +177,7 @@ impl Supervisor {
                 };
             }
             if watched_at.elapsed() >= WATCH_INTERVAL {
-                self.search();
+                let _ = self.search();
                 self.sweep();
                 watched_at = Instant::now();
             }
@@ -248,12 +249,15 @@ impl Supervisor {
     }
 
     /// Follows the databases that have appeared in the watched directories, and lets go of those that left.
-    fn search(&mut self) {
-        let mut found = Vec::new();
+    /// Fails if there may be one that it cannot follow.
+    fn search(&mut self) -> Result<()> {
+        let (mut found, mut searched) = (Vec::new(), Ok(()));
         for entry in &self.watched {
-            match entry.databases_besides(|path| self.followers.contains_key(path)) {
-                Ok(databases) => found.extend(databases),
-                Err(error) => log(Level::Error, &entry.database.path, error),
+            for database in entry.search_besides(|path| self.followers.contains_key(path)) {
+                match database.inspect_err(|error| log(Level::Error, &entry.database.path, error)) {
+                    Ok(database) => found.push(database),
+                    Err(error) => searched = Err(error),
+                }
             }
             for (path, followed) in &mut self.followers {
                 let is_there = match &followed.stage {
@@ -266,6 +270,8 @@ impl Supervisor {
             }
         }
         found.into_iter().for_each(|database| self.follow(database, self.if_unrelated));
+        self.board.is_incomplete.store(searched.is_err(), Relaxed);
+        searched
     }
 
     /// Wakes each resting follower that has something to do. One that is to end and has nothing to do is dropped.

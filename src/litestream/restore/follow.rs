@@ -15,8 +15,13 @@ use crate::{
         log::{Level, log},
         mirror::lineage::Lineage,
         paths::sidecar,
+        source::files,
     },
-    platform::signals::{self, SIGHUP, SIGINT, SIGTERM},
+    platform::{
+        FileId,
+        files::real_path,
+        signals::{self, SIGHUP, SIGINT, SIGTERM},
+    },
     sqlite::lock_page,
 };
 use rusqlite::{Connection, OpenFlags, Transaction, TransactionBehavior, params};
@@ -42,13 +47,14 @@ const BYTES_AT_ONCE: usize = 8 << 20;
 const HEADER_BYTES: usize = 100;
 /// In the header. Both bytes are 2 in WAL mode.
 const JOURNAL_MODE: Range<usize> = 18..20;
+/// In the header: `user_version`, and `application_id` after it.
+const USER_FIELDS: Range<usize> = 60..72;
 /// In the header. A reader loads the schema again when it changes.
 const SCHEMA_COOKIE: Range<usize> = 40..44;
 
 /// Whether an earlier run has left `output`.
 pub(super) fn has_followed(output: &Path) -> bool {
-    crate::platform::files::real_path(output)
-        .is_ok_and(|path| path.exists() && sidecar(&path, APPLIED).exists())
+    real_path(output).is_ok_and(|path| path.exists() && sidecar(&path, APPLIED).exists())
 }
 
 /// The volume to follow, and the version of it that `plan` restores.
@@ -67,6 +73,7 @@ pub(super) struct Copy<'a> {
     job: &'a Job,
     volume: &'a Volume,
     file: Connection,
+    id: Option<FileId>,
     /// What the file holds.
     held: Snapshot,
     /// The cookie that `held` has in the volume, and how often the volume's content had jumped by then. The file's
@@ -112,7 +119,15 @@ impl<'a> Copy<'a> {
             let file =
                 Connection::open_with_flags_and_vfs(&job.output, OpenFlags::SQLITE_OPEN_READ_WRITE, c"unix")?;
             file.query_one("PRAGMA journal_mode=WAL", [], |_| Ok(()))?;
-            Ok(Self { data_version: data_version(&file)?, job, volume, file, held, schema: None })
+            Ok(Self {
+                data_version: data_version(&file)?,
+                id: FileId::at(&job.output),
+                job,
+                volume,
+                file,
+                held,
+                schema: None,
+            })
         };
         open().map_err(|why| failed(job, why))
     }
@@ -145,6 +160,7 @@ impl<'a> Copy<'a> {
     }
 
     fn catch_up(&mut self, is_thorough: bool) -> Result<()> {
+        self.check_in_place()?;
         self.volume.handle.pull_if_newer(is_thorough).wait()?;
         let newest = self.volume.handle.snapshot().wait()?;
         if newest.version() == self.held.version() {
@@ -155,23 +171,39 @@ impl<'a> Copy<'a> {
         }
         self.announce(newest.version())?;
         self.schema = Some(self.apply(&newest)?);
+        self.check_in_place()?;
         self.held = newest;
         log(Level::Debug, &self.job.output, format_args!("applied version {}", self.held.version()));
         self.confirm()
     }
 
+    /// Fails if the path has another file now. That file must not get this one's WAL.
+    fn check_in_place(&self) -> Result<()> {
+        let (output, wal) = (&self.job.output, sidecar(&self.job.output, "-wal"));
+        if FileId::at(output) == self.id {
+            return Ok(());
+        }
+        if wal.metadata().is_ok_and(|wal| wal.len() > 0) {
+            files::set_aside(&wal)?;
+        }
+        Err(err!(Invalid, "{} has been replaced or removed, so it can no longer follow", output.display()))
+    }
+
     /// Returns the new [`Self::schema`].
-    fn apply(&self, newest: &Snapshot) -> Result<(u32, u64)> {
+    fn apply(&mut self, newest: &Snapshot) -> Result<(u32, u64)> {
         let failed = |why| failed(self.job, why);
         let transaction =
             Transaction::new_unchecked(&self.file, TransactionBehavior::Immediate).map_err(failed)?;
-        if data_version(&self.file).map_err(failed)? != self.data_version {
+        // Another program's checkpoint changes it too.
+        let seen = data_version(&self.file).map_err(failed)?;
+        if seen != self.data_version && !self.is_as_held()? {
             return Err(err!(
                 Invalid,
                 "another program has written to {}, so it can no longer follow",
                 self.job.output.display()
             ));
         }
+        self.data_version = seen;
         let mut first = newest.read_pages(vec![1]).wait()?;
         let schema = (cookie_of(&first), newest.rewinds());
         // The file's own cookie only ever rises, since the volume's may come back with another schema.
@@ -197,13 +229,12 @@ impl<'a> Copy<'a> {
     }
 
     fn is_as_held(&self) -> Result<bool> {
-        let _reading = self.file.unchecked_transaction().map_err(|why| failed(self.job, why))?;
         let count = self.file.query_one("PRAGMA page_count", [], |row| row.get::<_, u32>(0));
         let mut is_same = count.map_err(|why| failed(self.job, why))? == self.held.page_count();
         let pages = if is_same { 1..self.held.page_count() + 1 } else { 0..0 };
         read_each(&self.held, pages, |page, bytes| {
-            let start = if page == 1 { HEADER_BYTES } else { 0 };
-            is_same &= self.page(page)?[start..] == bytes[start..];
+            let (start, own) = (if page == 1 { HEADER_BYTES } else { 0 }, self.page(page)?);
+            is_same &= own[start..] == bytes[start..] && own[USER_FIELDS] == bytes[USER_FIELDS];
             Ok(())
         })?;
         Ok(is_same)

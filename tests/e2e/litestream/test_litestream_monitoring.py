@@ -94,6 +94,22 @@ def test_an_outage_shows_in_the_metrics_and_stops_the_heartbeat(site, lab):
             assert "hush" not in daemon.log()
 
 
+def test_a_watched_file_that_cannot_be_followed_is_a_failure_and_hinders_no_other(site, lab):
+    entry = f"{{dir: ., pattern: '*.db', watch: true, replica: {{url: '{site.url}'}}}}"
+    site.configure(f"heartbeat-url: {lab.url}/graft/beat\nheartbeat-interval: 50ms\ndbs: [{entry}]")
+    lab.judge = lambda verb, key, headers: (200, {}, b"") if key == "beat" else None
+    with site.start() as daemon:
+        wait_until(lambda: lab.requests, "it beats")
+        query(site.dir / "caf\udce9.db", "CREATE TABLE t(x)")
+        daemon.wait_for("cannot be part of an object's key")
+        site.app()
+        wait_until(lambda: lab.keys("app.db/") and lab.keys("/log/"), "the other is pushed")
+        lab.requests.clear()
+        time.sleep(1.5)
+        assert not any(sent.key == "beat" for sent in lab.requests)
+        assert daemon.stop() == 1
+
+
 def test_a_database_that_is_missing_stops_the_heartbeat(site, lab):
     configure(site, f"heartbeat-url: {lab.url}/graft/beat\nheartbeat-interval: 50ms")
     with site.start() as daemon:

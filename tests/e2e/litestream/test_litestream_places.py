@@ -104,9 +104,20 @@ def test_a_new_file_does_not_bury_a_backup_under_an_odd_key(site, other_site, la
     assert other_site.run("replicate", "-once").returncode == 3
 
 
-def test_an_odd_prefix_that_cannot_be_listed_is_not_taken_for_empty(site, lab):
+def test_a_hash_in_a_url_is_part_of_grafts_prefix(site, lab):
+    configure(site, url="s3://graft/app#1")
+    assert_switches(site)
+    assert lab.keys("graft/app/0000/")
+    assert lab.keys("graft/app#1/names/")
+
+
+@pytest.mark.parametrize(
+    ("status", "code"),
+    [(403, "SignatureDoesNotMatch"), (403, "AccessDenied"), (400, "ExpiredToken")],
+)
+def test_an_odd_prefix_that_cannot_be_listed_is_not_taken_for_empty(site, lab, status, code):
     configure(site, type="s3", bucket="graft", path="/x")
-    refusal = error(403, "SignatureDoesNotMatch")
+    refusal = error(status, code)
     lab.judge = lambda verb, key, headers: refusal if key.startswith("/x") else None
     assert site.run("restore", "-if-replica-exists", "app.db").returncode == 1
 

@@ -67,6 +67,18 @@ def test_a_first_copy_that_fails_is_not_taken_for_a_push(site, lab):
     assert site.is_replicated()
 
 
+def test_a_first_copy_at_the_end_outlasts_a_short_outage(site, lab):
+    site.app().fill(10)
+    lab.fault = lambda verb, key: "503" if verb == "PUT" else None
+    with site.start("app.db", site.url) as daemon:
+        daemon.wait_for("level=ERROR")
+        daemon.process.terminate()
+        wait_until(lambda: daemon.log().count("level=ERROR") >= 3, "it goes on trying")
+        lab.heal()
+        assert daemon.process.wait(40) == 0
+    assert site.is_replicated()
+
+
 def test_a_first_copy_holds_up_the_end_only_for_shutdown_sync_timeout(site, lab):
     site.app().fill(10)
     entry = f"dbs: [{{path: app.db, replica: {{url: '{site.url}'}}}}]"
@@ -144,3 +156,17 @@ def test_idle_databases_take_no_threads_and_miss_no_write(site, lab, tenants):
                 assert daemon.stop() == 0
             assert "level=ERROR" not in daemon.log()
     assert (rows(6), rows("new")) == (["last"], ["new"])
+
+
+def test_many_databases_that_are_missing_do_not_hold_up_the_end(site):
+    entries = [f"{{path: {number}.db, replica: {{path: r/{number}}}}}" for number in range(40)]
+    site.configure(f"dbs: [{', '.join(entries)}]")
+    site.ok("replicate", "-exec", "sh -c 'for n in $(seq 0 39); do echo > $n.tmp; done'")
+    for number in range(40):
+        query(site.dir / f"{number}.db", "CREATE TABLE t(x)")
+    with site.start() as daemon:
+        wait_until(lambda: daemon.log().count("replicating to") == 40, "each has started")
+        wait_until(lambda: count(daemon.process.pid, "task") <= 8, "each rests", 60)
+        for path in site.dir.glob("*.db"):
+            path.unlink()
+        assert daemon.stop() == 0

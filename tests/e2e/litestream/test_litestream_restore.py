@@ -104,6 +104,33 @@ def test_a_copy_that_has_been_written_is_not_overwritten(site, other_site):
         assert query(copy, "SELECT x FROM t") == [(1,)]
 
 
+def test_a_checkpoint_is_no_write_and_a_new_user_version_is(site, other_site):
+    app, copy = site.app(), other_site.dir / "copy.db"
+    site.once()
+    with following(other_site) as daemon:
+        for version in (2, 3):
+            app.sql("INSERT INTO t VALUES (1)")
+            site.once()
+            wait_for_version(other_site, version)
+            query(copy, "PRAGMA wal_checkpoint(TRUNCATE)")
+        assert daemon.stop() == 0
+    query(copy, "PRAGMA user_version=7")
+    assert "give -force" in other_site.run("restore", "-f", "-o", copy, site.url).stderr
+
+
+def test_a_file_that_is_moved_onto_the_copy_is_left_alone(site, other_site):
+    app, copy = site.app(), other_site.dir / "copy.db"
+    site.once()
+    query(other_site.dir / "own.db", "CREATE TABLE own AS SELECT 1")
+    with following(other_site) as daemon:
+        app.sql("INSERT INTO t VALUES (1)")
+        site.once()
+        wait_for_version(other_site, 2)
+        (other_site.dir / "own.db").rename(copy)
+        assert daemon.process.wait(30) == 1
+    assert query(copy, "SELECT * FROM own") == [(1,)]
+
+
 def test_litestreams_own_backup_is_not_followed_in_silence(site):
     site.app()
     site.once(program=LITESTREAM)

@@ -105,6 +105,34 @@ def test_a_commit_that_was_overwritten_is_found_out_and_saved(laptop, server, la
     assert rescued.column("SELECT x FROM t") == ["ours", "later"]
 
 
+def test_a_late_write_over_an_older_commit_leaves_the_newest_version_whole(
+    laptop, server, new_machine, lab
+):
+    opt_in(laptop, server)
+    laptop.connect().publish("CREATE TABLE t(x); CREATE TABLE u(x)")
+    laptop.graft("fork", "app.db", "both.db")
+    ours, theirs = laptop.connect("both.db"), server.connect("both.db")
+    with lab.pause("PUT", slot("log", 2)) as pause:
+        theirs.start("INSERT INTO t VALUES ('theirs'); SELECT graft_push()")
+        wait_until(pause.is_reached, "the request arrives")
+        ours.publish("INSERT INTO t VALUES ('ours')")
+        ours.publish("INSERT INTO u VALUES ('later')")
+    theirs.finish()
+    assert not theirs.graft("health")["ok"]
+    assert new_machine().connect("both.db").digest() == ours.digest()
+
+
+def test_a_replicator_that_has_lost_its_volume_is_not_healthy(site, other_site, lab):
+    site.url = other_site.url = f"{site.url}&conditional=off"
+    site.app().sql("INSERT INTO t VALUES (1)")
+    site.once()
+    lab.blobs.clear()
+    other_site.app()
+    other_site.once()
+    assert site.run("replicate", "-once", "app.db", site.url).returncode == 3
+    assert site.machine.cli("health", "app.db").returncode != 0
+
+
 def test_a_race_that_is_lost_before_the_second_look_is_no_success(laptop, server, lab):
     opt_in(laptop, server)
     ours, theirs = laptop.connect(), server.connect()

@@ -18,7 +18,7 @@ use tokio::time::{Instant, timeout_at};
 const LAST_CHECK_PATIENCE: Duration = Duration::from_secs(2);
 /// How often the last push is made again because it found that the file has to be read afresh.
 const SYNC_TRIES: usize = 3;
-/// How soon it is made again while another machine is writing.
+/// How soon it is made again after a failure that has had no pause of its own.
 const BUSY_PAUSE: Duration = Duration::from_secs(1);
 
 impl Follower {
@@ -82,19 +82,34 @@ impl Follower {
         Err(err!(Busy, "the replica keeps changing, so the last writes are not pushed"))
     }
 
+    /// A capture may need the remote, as a first copy does, and is then tried again until `deadline`.
+    fn capture_by(&mut self, deadline: Instant) -> Result<()> {
+        let mut captured = self.capture(false);
+        if captured.as_ref().is_err_and(|error| error.kind() == ErrorKind::Stale) {
+            captured = self.capture(false);
+        }
+        while let Err(error) = &captured
+            && matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::InDoubt | ErrorKind::Busy)
+            && Instant::now() + BUSY_PAUSE < deadline
+        {
+            log(Level::Error, &self.database.path, error);
+            std::thread::sleep(BUSY_PAUSE);
+            captured = self.capture(false);
+        }
+        captured
+    }
+
     fn sync_once(&mut self, patience: Duration) -> Result<()> {
         self.mirror.iter_mut().for_each(Mirror::begin_shutdown);
         // What was captured earlier is worth pushing even if no more can be.
-        let captured = self.capture(false).or_else(|error| match error.kind() {
-            ErrorKind::Stale => self.capture(false),
-            _ => Err(error),
-        });
+        let began = Instant::now();
+        let captured = self.capture_by(began + patience);
         // The push may be slow.
         self.close_source(captured.is_ok());
         if captured.as_ref().is_err_and(is_lasting) {
             return captured;
         }
-        let deadline = Instant::now() + patience;
+        let deadline = if captured.is_ok() { Instant::now() } else { began } + patience;
         let finish = |push| finish_by(push, Some(deadline).filter(|_| !patience.is_zero()));
         // Wait for the push under way. Its error is ignored, since the next push sends whatever it did not.
         if let Some(pushed) = self.push.take().filter(|_| !self.is_checking).map(finish) {

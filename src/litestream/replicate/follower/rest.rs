@@ -77,7 +77,7 @@ impl Rest {
 
 impl Follower {
     pub(super) fn try_to_rest(&mut self) -> Result<Option<Rest>> {
-        if self.board.count() <= FEW_DATABASES || !self.is_settled() {
+        if self.board.count() <= FEW_DATABASES || self.inbox.is_ended() || !self.is_settled() {
             return Ok(None);
         }
         let Some(rest) = Rest::begin(self.path()) else { return Ok(None) };
