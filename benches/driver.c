@@ -118,6 +118,12 @@ static void work(const char *name, long rows, long count, const char *sql) {
         execute("COMMIT");
     } else if (!strcmp(name, "commit") || !strcmp(name, "push")) {
         repeat(update, rows, count, !strcmp(name, "push"));
+    } else if (!strcmp(name, "commit-after-load")) {
+        double started = now();
+        work("load", rows, 1, NULL);
+        untimed = now() - started;
+        execute("PRAGMA synchronous = FULL");
+        repeat(update, rows, count, 0);
     } else if (!strcmp(name, "commit-one")) {
         /* Just one of the updates that "commit" would make. SQL says which. */
         seed += count;

@@ -1,5 +1,6 @@
 """The programs that the benchmark times, and the places that they run in."""
 
+import copy
 import json
 import os
 import subprocess
@@ -47,21 +48,24 @@ class Programs:
         self.peak_bytes = 0
         self.env = {"PATH": os.environ["PATH"], "HOME": str(scratch)}
         self._scratch, self._folders = scratch, count()
-        self._driver = self._compile(ROOT / "benches" / "driver.c")
+        self._driver = self.compile(ROOT / "benches" / "driver.c")
 
-    def _compile(self, *sources: Path) -> Path:
+    def compile(self, *sources: Path) -> Path:
         program = self._scratch / sources[0].stem
         subprocess.run(["cc", "-O2", "-w", *sources, "-lsqlite3", "-o", program], check=True)
         return program
+
+    def with_rows(self, rows: int) -> "Programs":
+        programs = copy.copy(self)
+        programs.rows = rows
+        return programs
 
     def speedtest1(self) -> Path:
         tree = self.folder()
         subprocess.run(
             [ROOT / "scripts" / "sqlite-source.sh", tree], check=True, capture_output=True
         )
-        return self._compile(
-            tree / "test" / "speedtest1.c", ROOT / "tests/e2e/harness/load_graft.c"
-        )
+        return self.compile(tree / "test" / "speedtest1.c", ROOT / "tests/e2e/harness/load_graft.c")
 
     def folder(self) -> Path:
         folder = self._scratch / str(next(self._folders))

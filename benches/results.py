@@ -46,6 +46,9 @@ class Results:
         verdict = "" if most is None else f"{most}{'' if ours <= most else ', missed'}"
         self._row(work, f"{ours:,}", "" if theirs is None else f"{theirs:,}", "", verdict)
 
+    def figure(self, work: str, ours: str, target: str, is_met: bool) -> None:
+        self._row(work, ours, "", "", target + ("" if is_met else ", missed"))
+
     def chart(self) -> str:
         left, unit, step, widest = 310, 220, 22, 1.75
         shapes, y, group = [], 8, ""
